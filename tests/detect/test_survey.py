@@ -164,3 +164,9 @@ def test_what_is_given_is_kept():
 def test_wrong_settings(known, cause):
     with pytest.raises(SettingsError, match=cause):
         find_signals(noise(1000), **known)
+
+
+def test_a_long_preamble_that_fits_any_constellation_does_not_settle_the_name():
+    flags = np.resize(np.repeat([1, -1, 1], [7, 8, 1]), 3000)
+    (signal, *_) = find_signals(audio(1200, 1500, 500, 25, preamble=flags), sample_rate=48_000)
+    assert signal.settings["constellation"] == "bpsk"

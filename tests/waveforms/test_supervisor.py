@@ -40,7 +40,7 @@ class Toy:
 
     def advance(self, view, final):
         count = (view.end - self.needs_from) // TILE
-        if not count:
+        if count <= 0:
             return None
         symbols = view.between(self.needs_from, self.needs_from + count * TILE).copy()
         tiles, positions = symbols.reshape(count, TILE), self.needs_from + TILE * np.arange(count + 1.0)
@@ -82,6 +82,27 @@ def test_replay_goes_back_to_the_limit_and_no_further():
     assert span == (0, 3 * REPLAY_LIMIT)
     (span,), _ = spans(np.ones(3 * REPLAY_LIMIT), Toy(not_before=2 * REPLAY_LIMIT))
     assert REPLAY_LIMIT <= span[0] <= 2 * REPLAY_LIMIT
+
+
+class Drifting(Toy):
+    """A solution holds only from its own window on, as when the carrier moves too fast to extrapolate."""
+
+    def acquire(self, window, start):
+        self._locked = getattr(self, "_locked", False) or start >= 10_000
+        return Anchored(start) if self._locked else None
+
+
+class Anchored:
+    def __init__(self, start):
+        self._start = start
+
+    def track(self, start):
+        return Toy(position=start if start >= self._start else 10**9)
+
+
+def test_replay_acquires_earlier_windows_where_one_solution_does_not_reach():
+    (span,), _ = spans(np.ones(40_000), Drifting())
+    assert span == pytest.approx((0, 40_000), abs=TILE)
 
 
 @pytest.mark.parametrize(("doubtful", "expected"), [(2, [(0, 12_800)]), (3, [(0, 6400), (6592, 12_800)])])

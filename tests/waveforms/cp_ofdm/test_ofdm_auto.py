@@ -151,3 +151,12 @@ def test_settings_read_as_flags_write_them():
 def test_wrong_settings_say_what_would_work(settings, cause):
     with pytest.raises(SettingsError, match=cause):
         Radio("cp-ofdm", settings)
+
+
+@pytest.mark.parametrize("seed", [0, 6, 7])
+def test_the_prefixes_show_which_way_the_carriers_beyond_a_wide_fade_are_turned(seed):
+    taps = np.poly(np.exp(1j * seed) * np.array([1, 0.97 * np.exp(0.15j), np.exp(-0.2j)])) / 4
+    settings = layout(64, 16, pilot_spacing=0) | {"constellation": "16qam"}
+    receiver, samples, sent = link(settings, count=8000, snr_db=22, taps=taps, seed=seed)
+    # The fade itself spoils a third of the carriers. A quarter turn across it would spoil most of the rest.
+    assert score(receive(receiver, samples), sent).error_rate < 0.4

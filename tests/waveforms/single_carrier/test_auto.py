@@ -6,6 +6,7 @@ from scipy import signal
 
 from blindrx import Receiver
 from blindrx.dsp.constellation import constellation
+from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.sim.scoring import score
 from tests.helpers import noise, receive, runs
 from tests.waveforms.single_carrier.theory import PULSE, RATE, decode, echoes, radio, wiener_db
@@ -180,3 +181,23 @@ def test_the_wrong_constellation_does_not_lock(sent, told):
     receiver = Receiver("single-carrier", **radio(told).values)
     assert receive(receiver, radio(sent, snr_db=35).read(20_000)[0]) == []
     assert told in receiver.status.reason
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_dense_qam_is_acquired_while_its_phase_wanders(seed):
+    source = radio("16qam", snr_db=30, seed=seed)
+    x, sent = source.read(6000)
+    x = x * np.exp(0.8j * np.sin(np.arange(6000) / 300))
+    result = score(receive(Receiver("single-carrier", **source.values), x), sent)
+    assert result.symbols > 0.95 * sent.size
+    assert result.error_rate < 0.01
+
+
+@pytest.mark.parametrize("seed", [4, 7, 8])
+def test_8psk_with_a_faint_clock_line_waits_until_it_can_tell_the_carrier_from_its_alias(seed):
+    sent = np.random.default_rng(seed).choice(constellation("8psk").points, 8000)
+    x = signal.upfirdn(root_raised_cosine(np.arange(-64, 65) / 2, 0.08), sent, 2)[128:-128]
+    x = x * np.exp(2j * np.pi * 0.04 * np.arange(len(x))) + 0.2 * noise(seed, len(x))
+    result = score(receive(Receiver("single-carrier", **radio("8psk").values), x), sent[None])
+    assert result.symbols > 7800
+    assert result.error_rate < 0.02
