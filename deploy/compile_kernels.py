@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 
 import blindrx
-from blindrx.dsp.kernel import compile_kernels
+from blindrx.dsp.jit.kernel import compile_kernels
 
 for module in pkgutil.walk_packages(blindrx.__path__, "blindrx."):
     if not module.name.startswith(("blindrx.cli", "blindrx.display", "blindrx.service", "blindrx.__main__")):

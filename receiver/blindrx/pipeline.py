@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from blindrx import waveforms
 from blindrx.arrays import Array, Samples
-from blindrx.dsp.kernel import compile_kernels
-from blindrx.dsp.threads import one_thread
-from blindrx.frontend.chain import FrontEnd
+from blindrx.dsp.jit.kernel import compile_kernels
+from blindrx.dsp.jit.threads import one_thread
+from blindrx.frontend.conditioner import Conditioner
+from blindrx.frontend.tuner import Tuner
 from blindrx.results import Output, Status
 from blindrx.waveforms.contract import Engine
 
@@ -31,7 +32,8 @@ class Receiver:
         build = waveforms.part(waveform, "demodulator").build
         with one_thread:
             self._engine: Engine = build(self.settings, self._locate)
-        self._front = FrontEnd(self.settings, self._engine.rate, self._engine.bandwidth)
+        self._tuner = Tuner(self.settings, self._engine.rate, self._engine.bandwidth)
+        self._conditioner = Conditioner(self.settings.antennas, self.settings.sample_rate, self._tuner.ratio)
         self._origin = 0  # the input index of the first sample since the last flush
         self._next = 0
 
@@ -46,7 +48,7 @@ class Receiver:
         outputs = []
         with one_thread:
             for start in range(0, rows.shape[1], _SLICE):
-                working = self._front.process(rows[:, start : start + _SLICE])
+                working = self._tuner.process(self._conditioner.process(rows[:, start : start + _SLICE]))
                 if working.shape[1]:
                     outputs += self._engine.process(working)
         return outputs
@@ -68,7 +70,7 @@ class Receiver:
 
     @property
     def status(self) -> Status:
-        status, front = self._engine.status(), self._front
+        status, front = self._engine.status(), self._conditioner
         return replace(
             status,
             reason=status.reason if self._next else Status().reason,
@@ -79,14 +81,14 @@ class Receiver:
 
     def _finish(self, lost: int) -> list[Output]:
         with one_thread:
-            rest = self._front.finish()
+            rest = self._tuner.process(self._conditioner.finish(), final=True)
             outputs = self._engine.process(rest) if rest.shape[1] else []
             outputs += self._engine.finish(lost > 0)
         self._origin = self._next = self._next + lost
         return outputs
 
     def _locate(self, position: float) -> int:
-        return self._origin + max(round(position * self._front.ratio), 0)
+        return self._origin + max(round(position * self._tuner.ratio), 0)
 
 
 def as_rows(samples: ArrayLike, antennas: int) -> Array:

@@ -7,9 +7,11 @@ This module and each waveform's `settings` stay free of NumPy and Numba, so that
 import difflib
 import reprlib
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from blindrx.constellations import POINTS
 
 MOST_ANTENNAS = 8
 MOST_SAMPLES_PER_SYMBOL = 100_000
@@ -71,14 +73,15 @@ def fold_case(value: Any) -> Any:
 
 
 def _constellation_name(value: Any) -> Any:
-    return fold_case(value).replace("-", "") if isinstance(value, str) else value
+    name = fold_case(value).replace("-", "") if isinstance(value, str) else ""
+    if name not in POINTS:
+        raise ValueError(f"it should be one of {', '.join(POINTS)}")
+    return name
 
 
 Hertz = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(parse_hertz)]
 Rate = Annotated[float, Field(ge=1e-3, le=1e12, allow_inf_nan=False), BeforeValidator(parse_hertz)]
-ConstellationName = Annotated[
-    Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"], BeforeValidator(_constellation_name)
-]
+ConstellationName = Annotated[str, BeforeValidator(_constellation_name)]
 
 
 class Model(BaseModel):
@@ -120,7 +123,7 @@ class Settings(Model):
     sample_rate: Rate = Field(description="input samples per second, in Hz")
     center_offset: Hertz = Field(0.0, description="the signal's nominal centre in the input, in Hz")
     antennas: int = Field(1, ge=1, le=MOST_ANTENNAS, description="number of input channels")
-    constellation: ConstellationName = Field("qpsk", description="bpsk, qpsk, 8psk, 16qam, 64qam or 256qam")
+    constellation: ConstellationName = Field("qpsk", description=", ".join(POINTS))
     method: str = Field("auto", description="auto, or one of the papers' algorithms by name")
     swap_iq: bool = Field(False, description="exchange I and Q, for a radio that inverts the spectrum")
 

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.dsp import vector as v
-from blindrx.dsp.kernel import F4_1D, INT, kernel
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import F4_1D
 from blindrx.waveforms.single_carrier import giannakis as gh
 from tests.bench.peers import liquid
-from tests.waveforms.single_carrier.cyclic import links
+from tests.waveforms.single_carrier.paper import links
 
 SYMBOLS, RLS_PEER_SYMBOLS, BLOCK, PASSES = 65_536, 512, 32, 9
 CHAINS = 10 if v.WIDE else 5
@@ -33,8 +34,8 @@ class Row(NamedTuple):
     """Useful arithmetic, as a share of the measured peak of fused multiply-adds."""
 
 
-@kernel(F4_1D, INT, allocates=False)
-def multiply_add(values, rounds):
+@entry
+def multiply_add(values: F4_1D, rounds: int):
     """CHAINS independent recursions, enough to hide the latency of two multiply-add units."""
     s, t = v.load(values, 0), v.load(values, 1)
     a, b, c, d, e = (

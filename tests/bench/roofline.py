@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from blindrx.dsp import fft, fir, resample
-from blindrx.dsp.kernel import kernel
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit.kernel import inline
 from tests.bench import kernels
 from tests.helpers import noise
 
@@ -15,7 +16,7 @@ COUNT, ROUNDS = 1024, 2000
 def repeated(function, *arguments):
     """Loops inside a kernel, so that the cost of a call from Python does not count."""
 
-    @kernel(inline=True)  # an inlined kernel is not cached, and this one differs with each closure
+    @inline  # an inlined kernel is not cached, and this one differs with each closure
     def loop(*given):
         for _ in range(ROUNDS):
             function(*given)
@@ -27,7 +28,7 @@ def shared(_):
     x, out, peak = noise(1, 2, 2 * COUNT), np.zeros((2, 2 * COUNT), np.complex64), kernels.peak_flops()
     table, one = resample.design(0.39, 0.61, rejection_db=58.0), resample.ONE
     square, edge = np.zeros((32, 32), complex), np.zeros((2, 32), complex)
-    taps, bounds, batches = noise(2, 2, 16), np.array([0, 16, 32]), (fft.batch(64), fft.batch(64))
+    taps, bounds, batches = noise(2, 2, 16), np.array([0, 16, 32]), (lanes.batch(64), lanes.batch(64))
     yield "Kernel", "GFLOP/s", f"Share of {peak / 1e9:.0f} GFLOP/s"
     for name, operations, *call in [
         ("filter, 32 taps", 8 * 32 * COUNT, fir.filter_rows, x, 0, taps, out[0], COUNT),

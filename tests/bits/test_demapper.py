@@ -8,7 +8,8 @@ from blindrx import Frame, Output, SettingsError
 from blindrx.bits.demapper import BitsSettings, Demapper
 from blindrx.bits.llr import LIMIT
 from blindrx.bits.mapping import bit_mapping, gray_labels
-from blindrx.dsp.constellation import ORDERS, constellation
+from blindrx.constellations import POINTS
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.sim.channel import gaussian
 
 WORD = "0x1ACFFC1D"
@@ -16,7 +17,7 @@ WORD_BITS = np.unpackbits(np.frombuffer(bytes.fromhex(WORD[2:]), np.uint8))
 
 
 def size_of(name):
-    return ORDERS[name].bit_length() - 1
+    return len(POINTS[name]).bit_length() - 1
 
 
 def output(symbols, name, noise=1e-3, continues=False, frame=None):
@@ -26,7 +27,7 @@ def output(symbols, name, noise=1e-3, continues=False, frame=None):
 
 def modulate(bits, name, labels=None, lag=0):
     """A transmitter written from the documented mapping."""
-    shape, size = constellation(name), size_of(name)
+    shape, size = alphabet_of(name), size_of(name)
     numbers = bits.reshape(-1, size) @ (1 << np.arange(size)[::-1])
     symbols = shape.points[np.argsort(gray_labels(name) if labels is None else labels)][numbers]
     step = 2 * np.pi / shape.symmetry
@@ -57,18 +58,18 @@ def test_the_default_mapping_is_the_documented_one(name, symbols, bits):
     assert "".join(map(str, demapper().process(output(symbols, name)).hard[0])) == bits.replace(" ", "")
 
 
-@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("name", POINTS)
 def test_neighbours_differ_in_one_bit(name):
     points = bit_mapping(name).points
-    a, b = np.nonzero(np.isclose(abs(points[:, None] - points), constellation(name).spacing, atol=1e-4))
+    a, b = np.nonzero(np.isclose(abs(points[:, None] - points), alphabet_of(name).spacing, atol=1e-4))
     assert set(np.bitwise_count(a ^ b)) == {1}
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("name", POINTS)
 def test_ratios_equal_the_definition(name, shuffled):
-    rng, shape = np.random.default_rng(1), constellation(name)
-    labels = rng.permutation(shape.order) if shuffled else gray_labels(name)
+    rng, shape = np.random.default_rng(1), alphabet_of(name)
+    labels = rng.permutation(shape.size) if shuffled else gray_labels(name)
     noise = shape.spacing**2 * 10 ** rng.uniform(-2, 1, (2, 301))
     z = rng.choice(shape.points, noise.shape) + noise**0.5 * gaussian(rng, *noise.shape)
     metric = -(abs(z[..., None] - shape.points) ** 2) / noise[..., None]
@@ -86,11 +87,11 @@ def assert_ratios(llrs, metric, labels):
     np.testing.assert_allclose(llrs, wanted.reshape(len(metric), -1).clip(-LIMIT, LIMIT), 1e-3, 5e-3)
 
 
-@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("name", POINTS)
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_differential_ratios_equal_the_definition(name, shuffled):
-    rng, shape = np.random.default_rng(1), constellation(name)
-    labels = rng.permutation(shape.order) if shuffled else gray_labels(name)
+    rng, shape = np.random.default_rng(1), alphabet_of(name)
+    labels = rng.permutation(shape.size) if shuffled else gray_labels(name)
     noise, step = shape.spacing**2 / 2, 2 * np.pi / shape.symmetry
     z = rng.choice(shape.points, 300) + noise**0.5 * gaussian(rng, 300)
     sectors = np.floor(np.angle(shape.points) / step + 1e-6) % shape.symmetry
@@ -114,22 +115,22 @@ def assert_calibrated(llrs, wrong, tolerance):
 
 
 @pytest.mark.parametrize("lag", [0, 1])
-@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("name", POINTS)
 def test_ratios_predict_the_true_error_rate(name, lag):
     rng = np.random.default_rng(2)
     bits = rng.integers(2, size=20_000 * size_of(name))
-    noise = constellation(name).spacing ** 2 * np.resize([0.05, 0.1, 0.3], 20_000)  # as on three carriers
+    noise = alphabet_of(name).spacing ** 2 * np.resize([0.05, 0.1, 0.3], 20_000)  # as on three carriers
     z = modulate(bits, name, lag=lag) + noise**0.5 * gaussian(rng, 20_000)
     got = demapper(differential=bool(lag)).process(output(z, name, noise))
     assert_calibrated(got.llrs[0], got.hard[0] != bits, 0.02)
 
 
 @pytest.mark.parametrize("lag", [1, 48])
-@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("name", POINTS)
 def test_differential_decoding_ignores_rotation_and_cuts(name, lag):
     size = size_of(name)
     bits = np.random.default_rng(3).integers(2, size=600 * size)
-    z = modulate(bits, name, lag=lag) * np.exp(2j * np.pi / constellation(name).symmetry)
+    z = modulate(bits, name, lag=lag) * np.exp(2j * np.pi / alphabet_of(name).symmetry)
     got = in_pieces(demapper(differential=True, differential_lag=lag), z, name, [1, 1, 30, 299], 1e-4)
     assert all(part.resolved for part in got)
     np.testing.assert_array_equal(np.hstack([part.hard[0] for part in got])[lag * size :], bits[lag * size :])
@@ -146,7 +147,7 @@ def framed(rng, name, starts):
 
 @settings(max_examples=80, deadline=None, derandomize=True)
 @given(
-    name=st.sampled_from(list(ORDERS)),
+    name=st.sampled_from(list(POINTS)),
     turns=st.integers(0, 7),
     mirror=st.booleans(),
     lag=st.integers(0, 1),
@@ -156,7 +157,7 @@ def test_a_sync_word_resolves_and_is_marked_across_cuts(name, turns, mirror, lag
     starts = [41, 150, 250, 368]
     bits = framed(np.random.default_rng(4), name, starts)
     bits[160] ^= 1
-    z = modulate(bits, name, lag=lag) * np.exp(2j * np.pi * turns / constellation(name).symmetry)
+    z = modulate(bits, name, lag=lag) * np.exp(2j * np.pi * turns / alphabet_of(name).symmetry)
     reader = demapper(sync_word=WORD, differential=bool(lag))
     at, found = 0, []
     for part in in_pieces(reader, z.conj() if mirror else z, name, cuts, 1e-4):

@@ -2,18 +2,10 @@ import numpy as np
 import pytest
 
 from blindrx import Receiver, waveforms
-from blindrx.display.view import ideal_points, make_view
-from blindrx.dsp.constellation import constellation
+from blindrx.display.view import make_view
 from blindrx.sim.radio import Radio
 
 LINK = {"sample_rate": 1e6, "symbol_rate": 1e5, "constellation": "qpsk", "center_offset": 2e5}
-
-
-@pytest.mark.parametrize("name", ["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"])
-def test_the_ideal_points_are_the_receivers(name):
-    ours, theirs = ideal_points(name), constellation(name).points
-    assert len(ours) == len(theirs)
-    assert abs(ours[:, None] - theirs).min(0).max() < 1e-6
 
 
 def test_a_tone_reads_its_level_at_its_frequency():

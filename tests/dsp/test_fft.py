@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from blindrx.dsp import fft
+from blindrx.dsp.jit import lanes
 
 
 def noise(rng, count):
@@ -14,7 +15,7 @@ def test_matches_numpy(size, inverse):
     rng = np.random.default_rng(size)
     samples, taper = noise(rng, 5 * size), noise(rng, size)
     starts = rng.integers(0, 4 * size + 1, fft.LANES)
-    source, result = fft.batch(size), fft.batch(size)
+    source, result = lanes.batch(size), lanes.batch(size)
     out = np.zeros(fft.LANES * size, np.complex64)
 
     fft.gather(samples, starts, taper, source)
@@ -29,7 +30,7 @@ def test_matches_numpy(size, inverse):
 @pytest.mark.parametrize("count", [1, 7, 8, 13, 48])
 def test_transposes_touch_only_what_was_asked(count):
     rng = np.random.default_rng(count)
-    samples, rows = noise(rng, fft.LANES * count), fft.batch(count + 1)
+    samples, rows = noise(rng, fft.LANES * count), lanes.batch(count + 1)
     chosen = rng.permutation(count)
     out = np.zeros((7, count + 3), np.complex64)
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from blindrx.dsp import cholesky, fir
+from blindrx.dsp import fir
+from blindrx.dsp.linalg import cholesky
 from tests.helpers import noise
 
 

@@ -1,18 +1,20 @@
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from blindrx.dsp.kernel import F8_1D, kernel
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import F8_1D, Record
 
 CALLER = """
-from blindrx.dsp.kernel import INT, kernel
+from blindrx.dsp.jit.kernel import entry
 from package.middle import FACTOR
 
-@kernel(INT)
-def scaled(n):
+@entry
+def scaled(n: int):
     return n * FACTOR
 """
 PROGRAM = "from package.caller import scaled; print(scaled(1), sum(scaled.stats.cache_hits.values()))"
@@ -54,8 +56,8 @@ def test_a_root_that_cannot_be_written_is_passed_over(run, tmp_path):
     assert run(2, *roots) == ["2", "1"]
 
 
-@kernel(F8_1D)
-def count_nan(x):
+@entry(allocates=True)
+def count_nan(x: F8_1D):
     return np.sum(x != x)
 
 
@@ -66,3 +68,27 @@ def test_a_declared_kernel_keeps_nan_checks_and_never_compiles_a_variant():
         with pytest.raises(TypeError):
             count_nan(other)
     assert len(count_nan.signatures) == 1
+
+
+class Totals(Record):
+    count: int
+    total: complex
+
+
+class Tally(NamedTuple):
+    totals: Totals
+    values: F8_1D
+
+
+@entry
+def add_up(tally: Tally):
+    for value in tally.values:
+        tally.totals.count += 1
+        tally.totals.total += 1j * value
+
+
+def test_state_takes_its_type_from_its_annotations_and_changes_in_place():
+    tally = Tally(Totals.new(count=10), np.arange(4.0))
+    before = tally.totals.copied()
+    add_up(tally)
+    assert (tally.totals.count, tally.totals.total, before.count) == (14, 6j, 10)

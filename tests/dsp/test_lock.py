@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 
+from blindrx.constellations import POINTS
 from blindrx.dsp import lock
-from blindrx.dsp.constellation import ORDERS, constellation
+from blindrx.dsp.alphabet import alphabet_of
 from tests.helpers import noise
 
 
-@pytest.fixture(params=ORDERS)
+@pytest.fixture(params=POINTS)
 def alphabet(request):
-    return constellation(request.param)
+    return alphabet_of(request.param)
 
 
 def symbols(alphabet, sigma=0.0, count=2000):
@@ -31,7 +32,7 @@ def test_soft_decisions_match_the_full_posterior(alphabet):
     assert variances == pytest.approx(
         odds @ abs(alphabet.points) ** 2 / odds.sum(1) - abs(mean) ** 2, abs=2e-3
     )
-    assert likelihood == pytest.approx(np.log(odds.sum(1) / power).sum(), abs=0.5)
+    assert likelihood == pytest.approx(np.log(odds.mean(1) / power), abs=2e-3)
 
 
 def test_a_signal_is_verified_unless_its_fit_had_too_much_freedom(alphabet):
@@ -50,12 +51,12 @@ def test_a_tone_or_a_smaller_constellation_is_not_data(alphabet):
     point = alphabet.points[0]
     assert not lock.verified(np.full(500, point), alphabet)
     assert not lock.verified(point * np.exp(2j * np.pi * np.arange(500) / alphabet.symmetry), alphabet)
-    half = np.random.default_rng(4).choice(alphabet.points[: alphabet.order // 2], 2000)
+    half = np.random.default_rng(4).choice(alphabet.points[: alphabet.size // 2], 2000)
     assert not lock.verified(half, alphabet)
 
 
 @pytest.mark.parametrize("delay", [1, -2, 7, 60])
 def test_bpsk_with_its_echo_in_quadrature_is_not_qpsk(delay):
     first, second = np.random.default_rng(0).choice([-1, 1], (2, 1000)) / 2**0.5
-    assert lock.verified(first + 1j * second, constellation("qpsk"))
-    assert not lock.verified(first - 1j * np.roll(first, delay), constellation("qpsk"))
+    assert lock.verified(first + 1j * second, alphabet_of("qpsk"))
+    assert not lock.verified(first - 1j * np.roll(first, delay), alphabet_of("qpsk"))

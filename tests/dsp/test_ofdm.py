@@ -1,16 +1,17 @@
 import numpy as np
 
+from blindrx.codes import wlan
 from blindrx.dsp import ofdm
 
-CARRIERS = np.array(ofdm.USED_CARRIERS)
+CARRIERS = np.array(wlan.USED_CARRIERS)
 
 
 def test_sequences_start_as_the_standard_tabulates_them():
-    short = np.fft.ifft(ofdm.spectrum(ofdm.SHORT_TRAINING))
-    long = np.fft.ifft(ofdm.spectrum(ofdm.LONG_TRAINING))
+    short = np.fft.ifft(ofdm.spectrum(wlan.SHORT_TRAINING))
+    long = np.fft.ifft(ofdm.spectrum(wlan.LONG_TRAINING))
     np.testing.assert_allclose(short[:3], [0.046 + 0.046j, -0.132 + 0.002j, -0.013 - 0.079j], atol=1e-3)
     np.testing.assert_allclose(long[:3], [0.156, -0.005 - 0.120j, 0.040 - 0.111j], atol=1e-3)
-    assert ofdm.POLARITY[:16] == (1, 1, 1, 1, -1, -1, -1, 1, -1, -1, -1, -1, 1, 1, -1, 1)
+    assert wlan.POLARITY[:16] == (1, 1, 1, 1, -1, -1, -1, 1, -1, -1, -1, -1, 1, 1, -1, 1)
 
 
 def test_smoothing_removes_the_noise_outside_the_delay_window():

@@ -4,8 +4,8 @@ import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from blindrx import Receiver
-from blindrx.dsp.threads import one_thread
-from blindrx.waveforms.supervisor import Supervisor
+from blindrx.dsp.jit.threads import one_thread
+from blindrx.waveforms._continuous.engine import ContinuousEngine
 
 
 def counts():
@@ -15,7 +15,7 @@ def counts():
 def test_all_of_a_receivers_work_is_on_one_thread_and_the_callers_count_returns(monkeypatch):
     seen = []
     for name in ("process", "finish", "channel"):
-        monkeypatch.setattr(Supervisor, name, lambda *_: seen.append(counts()) or [])
+        monkeypatch.setattr(ContinuousEngine, name, lambda *_: seen.append(counts()) or [])
     receiver = Receiver("single-carrier", sample_rate=2, symbol_rate=1)
     with threadpool_limits(2):
         before = counts()

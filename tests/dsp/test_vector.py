@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from blindrx.dsp import vector as v
-from blindrx.dsp.kernel import kernel
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import kernel
 from tests.helpers import noise
 
 TESTS = Path(__file__).parents[1]
 TESTS_OF_BLOCKED_LOOPS = [
     "dsp/test_fir.py::test_filter_matches_a_matrix_product",
-    "dsp/blocks/test_block_maths.py::test_a_rough_channel_is_refined_and_the_kernel_repeats_its_symbols",
-    "waveforms/single_carrier/cyclic/test_adaptive.py::test_lms_and_cma_follow_their_recursions",
+    "waveforms/_blocks/test_block_maths.py::test_a_rough_channel_is_refined_and_the_kernel_repeats_its_symbols",
+    "waveforms/single_carrier/paper/test_adaptive.py::test_lms_and_cma_follow_their_recursions",
     "waveforms/cp_ofdm/test_muquet_library.py::test_the_matrix_kernels_match_numpy",
 ]
 
 
-@kernel
+@kernel(allocates=True)
 def exercise(x, out):
     a, b = v.load(x, (0, 1)), v.load(x, 9 + 1)
     results = (
@@ -57,7 +57,7 @@ def test_a_strided_array_cannot_be_loaded():
 
 
 def test_the_loops_for_the_other_kind_of_processor_match_their_references_too(tmp_path):
-    code = "import pytest; from blindrx.dsp import vector as v; v.WIDE = not v.WIDE; exit(pytest.main())"
+    code = "import pytest; from blindrx.dsp.jit import vector as v; v.WIDE = not v.WIDE; exit(pytest.main())"
     environment = os.environ | {"BLINDRX_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", code, "-q", "-p", "no:cacheprovider", *TESTS_OF_BLOCKED_LOOPS]
     result = subprocess.run(command, env=environment, cwd=TESTS, capture_output=True, text=True, check=False)

@@ -3,18 +3,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from blindrx.frontend.chain import FrontEnd
+from blindrx.frontend.conditioner import Conditioner
+from blindrx.frontend.tuner import Tuner
 from blindrx.settings import Settings
 from tests.helpers import noise, power_db
 
 
 def front_end(sample_rate=2.0, **more):
-    return FrontEnd(Settings.parse({"sample_rate": sample_rate, **more}), 2.0, 0.78)
+    tuner = Tuner(Settings.parse({"sample_rate": sample_rate, **more}), 2.0, 0.78)
+    return Conditioner(1, sample_rate, tuner.ratio), tuner
 
 
 def run(front, x, cuts=()):
     parts = np.split(np.atleast_2d(x), list(cuts), axis=1)
-    return np.hstack([*(front.process(part).copy() for part in parts), front.finish()])[0]
+    conditioner, tuner = front
+    pieces = [tuner.process(conditioner.process(part)).copy() for part in parts]
+    return np.hstack([*pieces, tuner.process(conditioner.finish(), final=True)])[0]
 
 
 def tone(frequency, count, rate):
@@ -48,8 +52,8 @@ def test_swap_iq_mirrors_the_spectrum():
 def test_a_signal_without_dc_passes_untouched():
     x, front = noise(2, 100_000), front_end()
     assert np.array_equal(run(front, x), x)
-    assert front.level_db == pytest.approx(0, abs=0.3)
-    assert front.warnings == ()
+    assert front[0].level_db == pytest.approx(0, abs=0.3)
+    assert front[0].warnings == ()
 
 
 def test_dc_is_removed_from_the_first_sample_and_again_after_it_changes():
@@ -69,8 +73,8 @@ def test_a_bad_sample_is_blanked_and_nothing_else(bad, at):
     y = run(front, spoiled)
     assert abs(y[at]) < 0.3
     assert np.array_equal(np.delete(y, at), np.delete(x, at))
-    assert front.blanked == 1
-    assert "blanked" in front.warnings[0]
+    assert front[0].blanked == 1
+    assert "blanked" in front[0].warnings[0]
 
 
 @pytest.mark.parametrize("at", [2304, 2555, 2559])
@@ -78,7 +82,7 @@ def test_the_start_of_a_strong_burst_is_not_a_spike(at):
     x, front = tone(0.37, 6000, 2), front_end()
     x[at:] *= 1000
     run(front, x)
-    assert front.blanked == 0
+    assert front[0].blanked == 0
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -88,3 +92,11 @@ def test_where_the_input_is_cut_changes_nothing(cuts, rate):
     x[[7, 9000]] = np.nan, 1e5
     whole, pieces = (run(front_end(rate, center_offset=0.3), x, c) for c in ([], sorted(cuts)))
     assert np.array_equal(whole, pieces)
+
+
+def test_a_retune_moves_the_centre_with_no_step_in_phase():
+    _, tuner = front_end(center_offset=0.2)
+    x = np.exp(2j * np.pi * np.cumsum(np.r_[0, np.repeat([0.1, 0.15], 1024)]))[None].astype(np.complex64)
+    before = tuner.process(x[:, :1024]).copy()
+    tuner.retune(0.3)
+    assert np.hstack([before, tuner.process(x[:, 1024:2040])]) == pytest.approx(1, abs=1e-4)

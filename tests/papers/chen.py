@@ -4,7 +4,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms.mimo_zp import chen
 from blindrx.waveforms.mimo_zp.settings import MethodName
 from tests.papers.prakriya import gaussian
@@ -40,7 +40,7 @@ def burst(rng, powers, blocks=100, snr_db=10.0, antennas=2, layers=2, order=2, s
     guard, size = len(powers), 9 * len(powers)
     channel = gaussian(rng, antennas, layers, guard) * (np.arange(guard) <= order)
     if symbols is None:
-        symbols = rng.choice(constellation(name).points, (layers, blocks, size))
+        symbols = rng.choice(alphabet_of(name).points, (layers, blocks, size))
     sent = np.pad(symbols * np.sqrt(np.tile(powers, 9)), ((0, 0), (0, 0), (0, guard))).reshape(layers, -1)
     clean = sum(channel[:, :, lag] @ np.roll(sent, lag, axis=1) for lag in range(order + 1))
     noise = np.mean(abs(clean) ** 2) / 10 ** (snr_db / 10)

@@ -5,8 +5,8 @@ import numpy as np
 from blindrx.waveforms.single_carrier import giannakis as gh
 from tests.papers import real_pulses
 from tests.papers.presentation import curves, panels, save, table
-from tests.waveforms.single_carrier.cyclic import links
-from tests.waveforms.single_carrier.cyclic.links import COLOUR
+from tests.waveforms.single_carrier.paper import links
+from tests.waveforms.single_carrier.paper.links import COLOUR
 
 TABLE_I = {30: (0.0066, 0.0033), 20: (0.0274, 0.0237), 15: (0.0652, 0.0618), 12.5: (0.1026, 0.0993)}
 """SNR in dB: the blind and the optimum equalizer's mean squared error."""

@@ -6,8 +6,9 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from blindrx import Receiver
+from blindrx.codes import wlan
 from blindrx.dsp import ofdm
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
 from blindrx.waveforms.cp_ofdm import muquet
@@ -24,9 +25,9 @@ DOPPLER = 52.0  # Hz: 3 m/s at 5.2 GHz
 SYMBOLS, RENEWAL, PERIOD, SNRS_DB = 500, 50, 80, (10, 15, 20, 25, 30, 35, 40)
 NAMES = ("qpsk", "16qam", "64qam")
 
-USED = np.array(ofdm.USED_CARRIERS)
-PILOTS = np.array([ofdm.PILOTS.get(k, 0) for k in USED])
-TRAINING = np.array([[ofdm.LONG_TRAINING[k] for k in USED]] * 2)
+USED = np.array(wlan.USED_CARRIERS)
+PILOTS = np.array([wlan.PILOTS.get(k, 0) for k in USED])
+TRAINING = np.array([[wlan.LONG_TRAINING[k] for k in USED]] * 2)
 CARRIERS = muquet.Carriers(64, 16, USED)
 
 
@@ -42,7 +43,7 @@ class Frame(NamedTuple):
 
 @cache
 def model(fold):
-    return muquet.SubspaceModel(64, 16, ofdm.DATA_CARRIERS, ofdm.PILOTS, polarity=True, fold=fold)
+    return muquet.SubspaceModel(64, 16, wlan.DATA_CARRIERS, wlan.PILOTS, polarity=True, fold=fold)
 
 
 def frame(seed, name, snr_db, doppler):
@@ -54,8 +55,8 @@ def frame(seed, name, snr_db, doppler):
         np.exp(2j * np.pi * (doppler / 20e6 * knots[:, None, None] * shifts + phases)).sum(2) * PROFILE**0.5
     )
     paths /= np.sqrt(np.mean(np.sum(abs(paths) ** 2, axis=1)))
-    signs = np.resize(ofdm.POLARITY, SYMBOLS)[:, None]
-    sent = np.where(PILOTS, PILOTS * signs, rng.choice(constellation(name).points, (SYMBOLS, len(USED))))
+    signs = np.resize(wlan.POLARITY, SYMBOLS)[:, None]
+    sent = np.where(PILOTS, PILOTS * signs, rng.choice(alphabet_of(name).points, (SYMBOLS, len(USED))))
     bins = np.zeros((SYMBOLS + 2, 64), complex)
     bins[:, USED] = np.vstack([TRAINING, sent])
     x, noise = ofdm.modulate(bins, 16), 10 ** (-snr_db / 10)
@@ -100,8 +101,8 @@ def estimates(signal, name, moving):
 
 def bit_errors(symbols, sent, name):
     """The share of wrong bits in each row, with a Gray code on each axis."""
-    points = constellation(name)
-    side = round(points.order**0.5)
+    points = alphabet_of(name)
+    side = round(points.size**0.5)
 
     def labels(z):
         levels = np.stack([z.real, z.imag]) / points.spacing + (side - 1) / 2
@@ -134,7 +135,7 @@ def receiver_errors(name, snr_db, moving, frames):
     rates = []
     for seed in range(frames):
         signal = frame(seed, name, snr_db, DOPPLER * moving)
-        pilots = {"pilots": ofdm.PILOTS, "pilot_polarity": "802.11", "training": []}
+        pilots = {"pilots": wlan.PILOTS, "pilot_polarity": "802.11", "training": []}
         receiver = Receiver("cp-ofdm", preset="hiperlan2", constellation=name, **pilots)
         for output in receive(receiver, np.pad(signal.samples[2 * PERIOD :], PERIOD)):
             rows, first = output.symbols.reshape(-1, 48), round(output.input_index / PERIOD) - 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms.sync_equalizer import prakriya
 from tests.papers.presentation import curves, panels, save, table
 from tests.waveforms._blocks.links import SYNC, over_channels
@@ -44,7 +44,7 @@ class Burst(NamedTuple):
 def burst(rng, blocks, snr_db=SNR_DB, kind="zero", channel=CHANNEL, size=SIZE, guard=GUARD):
     """16-QAM on OFDM. The SNR is that of each antenna, guard included."""
     period, earlier = size + guard, channel.shape[1]
-    body = np.fft.ifft(rng.choice(constellation("16qam").points, (earlier + blocks, size)), norm="ortho")
+    body = np.fft.ifft(rng.choice(alphabet_of("16qam").points, (earlier + blocks, size)), norm="ortho")
     sent = np.hstack([body[:, -guard:] * (kind == "cyclic"), body]).ravel()
     clean = np.array([np.convolve(sent, taps)[earlier * period : len(sent)] for taps in channel])
     noise = np.mean(abs(clean) ** 2) / 10 ** (snr_db / 10)

@@ -12,7 +12,7 @@ import numpy as np
 from blindrx import Receiver
 from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.waveforms.single_carrier import giannakis as gh
-from tests.waveforms.single_carrier.cyclic import links
+from tests.waveforms.single_carrier.paper import links
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 TAPS, SNR_DB, SCORED, REACH = 32, 15, 500, 64

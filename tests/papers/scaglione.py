@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.pulse import raised_cosine
 from blindrx.sim.channel import gaussian
 from blindrx.waveforms.zero_padded import scaglione
-from blindrx.waveforms.zero_padded.subspace import convolution
+from blindrx.waveforms.zero_padded.paper.subspace import convolution
 from tests.papers.presentation import curves, panels, save, table
 
 SHAPES = {
@@ -36,7 +36,7 @@ def decibels(power):
 def transmit(rng, taps, precoder, guard, blocks, snr_db=np.inf, name="qpsk"):
     """Received blocks, the symbols in them, and the noise's power. The SNR is over whole blocks."""
     size = len(precoder)
-    symbols = rng.choice(constellation(name).points, (blocks, size))
+    symbols = rng.choice(alphabet_of(name).points, (blocks, size))
     mixing = convolution(np.pad(taps, (0, guard + 1 - len(taps))), size) @ precoder
     noise = np.linalg.norm(mixing) ** 2 / len(mixing) / 10 ** (snr_db / 10)
     return symbols @ mixing.T + np.sqrt(noise) * gaussian(rng, blocks, len(mixing)), symbols, noise
@@ -116,7 +116,7 @@ def channel_error(rng, taps, size, guard, snr_db, trials):
 
 def cma(rng, taps, count=20_000, length=30, step=0.56e-4):
     """Example 3's baseline, on 8-PSK without blocks or noise: its last outputs, and their symbols."""
-    symbols = rng.choice(constellation("8psk").points, count)
+    symbols = rng.choice(alphabet_of("8psk").points, count)
     rows = np.lib.stride_tricks.sliding_window_view(np.convolve(symbols, taps)[:count], length)[:, ::-1]
     weights = np.eye(length, dtype=complex)[length // 2] / np.linalg.norm(taps)
     for row in rows:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from blindrx.service.inbox import Inbox
+from blindrx.service.worker.inbox import Inbox
 from blindrx_transport import Chunk
 
 MESSAGE = memoryview(bytes(8 * 10_000))

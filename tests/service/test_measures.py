@@ -3,8 +3,8 @@ import time
 import numpy as np
 import pytest
 
-from blindrx.service.measures import Delays, clipped_share, rms_delay_spread
 from blindrx.service.reports import DELAY_BUCKETS, Tally
+from blindrx.service.worker.measures import Delays, clipped_share, rms_delay_spread
 from blindrx_transport import Chunk
 from tests.transport.wire import noise, quantise
 

@@ -1,5 +1,5 @@
 from blindrx.service import parse_config
-from blindrx.service.tuning import Tuning
+from blindrx.service.worker.tuning import Tuning
 from blindrx_transport import Chunk
 
 

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 import zmq
 
-from blindrx.dsp.kernel_cache import cache_roots
-from blindrx.service import Service, child, parse_config
+from blindrx.dsp.jit.cache import cache_roots
+from blindrx.service import Service, parse_config
+from blindrx.service.supervisor import child
 from blindrx_transport import IqPublisher
 from blindrx_transport.envelope import read_message
 from tests.service.rig import BASE, COLD_START, get, parts, qpsk_error, send, serving, signal
@@ -136,7 +137,7 @@ def test_a_worker_that_had_to_compile_hands_over_to_a_lean_one(tmp_path, monkeyp
             pass  # the usual cache is now full
         for root in filter(Path.is_dir, cache_roots()):
             shutil.copytree(
-                root, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("mixer-*", "*.tmp.*")
+                root, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("tuner-*", "*.tmp.*")
             )
         monkeypatch.setenv("BLINDRX_CACHE_DIR", str(tmp_path))
         spawned, spawn = [], child._spawn

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from blindrx import Output
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.sim.channel import gaussian
 from blindrx.sim.scoring import Scorer, score
 
-SENT = np.random.default_rng(0).choice(constellation("qpsk").points, (2, 30_000)).astype(np.complex64)
+SENT = np.random.default_rng(0).choice(alphabet_of("qpsk").points, (2, 30_000)).astype(np.complex64)
 
 
 def output(symbols, continues=False, input_index=0):

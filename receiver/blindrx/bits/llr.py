@@ -8,9 +8,16 @@ w[d] becomes Σ P(q) w[d turned by q]. Every loop runs along a tile of symbols, 
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, Samples
+from blindrx.arrays import Floats, Samples
 from blindrx.bits.mapping import BitMapping
-from blindrx.dsp.kernel import C8_1D, F4_1D, F4_2D, I8_1D, INT, array_type, kernel
+from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.types import (
+    C8_1D,
+    F4_1D,
+    F4_2D,
+    I8_1D,
+    I8_2D,
+)
 
 LIMIT = 30.0
 """Ratios are clipped here, at an error probability of 1e-13."""
@@ -54,7 +61,7 @@ def differential(symbols: Samples, noise: Floats, mapping: BitMapping, past: Flo
     return out, odds[:, len(symbols) :]
 
 
-@kernel(inline=True)
+@inline
 def _exp2(x: np.float32) -> np.float32:
     """Within 6e-5, for x from _FLOOR to 0."""
     whole = np.floor(x + _HALF)
@@ -63,7 +70,7 @@ def _exp2(x: np.float32) -> np.float32:
     return np.float32(scale * (_ONE + f * (_E1 + f * (_E2 + f * (_E3 + f * _E4)))))
 
 
-@kernel(inline=True)
+@inline
 def _log_ratio(a: np.float32, b: np.float32) -> np.float32:
     """ln(a / b) within 2e-4, from the exponents and a series in the mantissas."""
     i, j = np.float32(a).view(np.int32), np.float32(b).view(np.int32)
@@ -75,7 +82,7 @@ def _log_ratio(a: np.float32, b: np.float32) -> np.float32:
     )
 
 
-@kernel(allocates=False)
+@kernel
 def _weigh(tile: Floats, count: int, points: Samples, weights: Floats) -> None:
     """weights[p, t], relative to the nearest point. `tile` has rows I, Q, noise, and one of scratch."""
     x, y, noise, best = tile[0], tile[1], tile[2], tile[3]
@@ -92,7 +99,7 @@ def _weigh(tile: Floats, count: int, points: Samples, weights: Floats) -> None:
             row[t] = _exp2(max((best[t] - row[t]) * noise[t], _FLOOR))
 
 
-@kernel(allocates=False)
+@kernel
 def _marginalise(weights: Floats, count: int, size: int, sums: Floats, out: Floats, stride: int) -> None:
     """Writes `size` ratios for each symbol, `stride` apart. Each bit folds the rows in half."""
     zero, one = sums[0], sums[1]
@@ -112,14 +119,14 @@ def _marginalise(weights: Floats, count: int, size: int, sums: Floats, out: Floa
             column[t] = zero[t]
 
 
-@kernel(allocates=False)
+@kernel
 def _load(symbols: Samples, noise: Floats, count: int, tile: Floats) -> None:
     for t in range(count):
         tile[0, t], tile[1, t], tile[2, t] = symbols[t].real, symbols[t].imag, noise[t]
 
 
-@kernel(F4_1D, F4_1D, C8_1D, F4_1D, allocates=False)
-def _by_sign(axes: Floats, noise: Floats, levels: Samples, out: Floats) -> None:
+@entry
+def _by_sign(axes: F4_1D, noise: F4_1D, levels: C8_1D, out: F4_1D) -> None:
     slope = np.float32(4) * levels[0].real
     for n in range(len(noise)):
         gain = slope / max(noise[n], _LEAST_NOISE)
@@ -127,8 +134,8 @@ def _by_sign(axes: Floats, noise: Floats, levels: Samples, out: Floats) -> None:
         out[2 * n + 1] = max(min(axes[2 * n + 1] * gain, _LIMIT), -_LIMIT)
 
 
-@kernel(F4_1D, F4_1D, C8_1D, INT, F4_1D)
-def _by_axis(axes: Floats, noise: Floats, levels: Samples, size: int, out: Floats) -> None:
+@entry(allocates=True)
+def _by_axis(axes: F4_1D, noise: F4_1D, levels: C8_1D, size: int, out: F4_1D) -> None:
     tile, weights = np.zeros((4, _TILE), np.float32), np.empty((len(levels), _TILE), np.float32)
     for at in range(0, len(axes), _TILE):
         count, values, powers = min(_TILE, len(axes) - at), axes[at:], noise[at // 2 :]
@@ -140,8 +147,8 @@ def _by_axis(axes: Floats, noise: Floats, levels: Samples, size: int, out: Float
         _marginalise(weights, count, size, tile[2:], out[at * size :], size)
 
 
-@kernel(C8_1D, F4_1D, C8_1D, INT, F4_1D)
-def _by_point(symbols: Samples, noise: Floats, points: Samples, size: int, out: Floats) -> None:
+@entry(allocates=True)
+def _by_point(symbols: C8_1D, noise: F4_1D, points: C8_1D, size: int, out: F4_1D) -> None:
     tile, weights = np.empty((4, _TILE), np.float32), np.empty((len(points), _TILE), np.float32)
     for at in range(0, len(symbols), _TILE):
         count = min(_TILE, len(symbols) - at)
@@ -150,22 +157,22 @@ def _by_point(symbols: Samples, noise: Floats, points: Samples, size: int, out: 
         _marginalise(weights, count, size, tile[2:], out[at * size :], size)
 
 
-@kernel(allocates=False)
+@kernel
 def _add_product(total: Floats, a: Floats, b: Floats, count: int) -> None:
     for t in range(count):
         total[t] += a[t] * b[t]
 
 
-@kernel(C8_1D, F4_1D, C8_1D, INT, I8_1D, array_type(np.int64, 2), F4_2D, F4_1D)
+@entry(allocates=True)
 def _by_turn(
-    symbols: Samples,
-    noise: Floats,
-    points: Samples,
+    symbols: C8_1D,
+    noise: F4_1D,
+    points: C8_1D,
     size: int,
-    sectors: Array,
-    turned: Array,
-    odds: Floats,
-    out: Floats,
+    sectors: I8_1D,
+    turned: I8_2D,
+    odds: F4_2D,
+    out: F4_1D,
 ) -> None:
     tile, ones = np.empty((4, _TILE), np.float32), np.ones(_TILE, np.float32)
     weights, data = np.empty((len(points), _TILE), np.float32), np.empty((len(points), _TILE), np.float32)
@@ -183,7 +190,7 @@ def _by_turn(
         _marginalise(data, count, size, tile[2:], out[at * size :], size)
 
 
-@kernel(allocates=False)
+@kernel
 def _weigh_axis(
     values: Floats, noise: Floats, count: int, levels: Samples, tile: Floats, weights: Floats
 ) -> None:
@@ -208,9 +215,9 @@ def _weigh_axis(
             row[t] *= scale[t]
 
 
-@kernel(C8_1D, F4_1D, C8_1D, INT, I8_1D, F4_2D, F4_1D)
+@entry(allocates=True)
 def _by_turned_axis(
-    symbols: Samples, noise: Floats, levels: Samples, size: int, opposite: Array, odds: Floats, out: Floats
+    symbols: C8_1D, noise: F4_1D, levels: C8_1D, size: int, opposite: I8_1D, odds: F4_2D, out: F4_1D
 ) -> None:
     """`_by_turn` for each axis: turned back by 0 to 3 quarters, I is x, y, -x, -y and Q is y, -x, -y, x."""
     tiles, weights = np.zeros((2, 4, _TILE), np.float32), np.empty((3, len(levels), _TILE), np.float32)

@@ -7,15 +7,15 @@ from functools import lru_cache
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 
 
 def gray_labels(name: str) -> Array:
     """Gray code around the circle for PSK. For a grid, I's bits then Q's, from the highest level down."""
-    order = constellation(name).order
-    if order in (2, 8):
-        return np.arange(order) ^ np.arange(order) >> 1
-    steps = np.arange(math.isqrt(order))[::-1]
+    alphabet = alphabet_of(name)
+    if alphabet.is_psk and alphabet.symmetry != 4:
+        return np.arange(alphabet.size) ^ np.arange(alphabet.size) >> 1
+    steps = np.arange(math.isqrt(alphabet.size))[::-1]
     axis = steps ^ steps >> 1
     return np.asarray((axis[:, None] * len(axis) + axis).ravel())
 
@@ -53,7 +53,7 @@ def _mirror(symbols: Samples, symmetry: int) -> Samples:
 @lru_cache(maxsize=64)
 def bit_mapping(name: str, labels: tuple[int, ...] | None = None) -> BitMapping:
     """`labels` follow the order of the constellation's points; the default is Gray."""
-    shape = constellation(name)
+    shape = alphabet_of(name)
     points = shape.points[np.argsort(labels or gray_labels(name))].astype(np.complex64)
 
     def labels_of(moved: Array) -> Array:
@@ -61,7 +61,7 @@ def bit_mapping(name: str, labels: tuple[int, ...] | None = None) -> BitMapping:
 
     turns = np.exp(2j * np.pi * np.arange(shape.symmetry) / shape.symmetry)
     sectors = np.floor(np.angle(points) * shape.symmetry / (2 * np.pi) + 1e-3).astype(np.int64)
-    levels = points.real[:: math.isqrt(shape.order)]
+    levels = points.real[:: math.isqrt(shape.size)]
     separate = shape.symmetry == 4 and np.allclose((levels[:, None] + 1j * levels).ravel(), points)
     return BitMapping(
         points,

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from blindrx.constellations import POINTS
 from blindrx.settings import Model, fold_case, split_list, wrong
 
-_POINTS = {"bpsk": 2, "qpsk": 4, "8psk": 8, "16qam": 16, "64qam": 64, "256qam": 256}
 _SHORTEST_WORD, _LONGEST_WORD = 8, 64
 _CHANCE_MATCHES = 1e-8  # per bit of random data, at the default sync_errors
 
@@ -56,7 +56,7 @@ class BitsSettings(Model):
     @field_validator("bit_mapping")
     @classmethod
     def _is_a_permutation(cls, labels: tuple[int, ...] | None) -> tuple[int, ...] | None:
-        if labels is not None and len(labels) not in _POINTS.values():
+        if labels is not None and len(labels) not in map(len, POINTS.values()):
             raise ValueError(
                 f"it has {len(labels)} numbers, but needs one for each point of the constellation"
             )
@@ -86,6 +86,6 @@ class BitsSettings(Model):
 
     def require_fit(self, constellation: str) -> None:
         """Refuses a mapping that is meant for another constellation."""
-        if self.bit_mapping and len(self.bit_mapping) != _POINTS[constellation]:
-            remedy = f"{constellation} needs {_POINTS[constellation]} numbers"
+        if self.bit_mapping and len(self.bit_mapping) != len(POINTS[constellation]):
+            remedy = f"{constellation} needs {len(POINTS[constellation])} numbers"
             raise wrong("bit_mapping", self.bit_mapping, remedy)

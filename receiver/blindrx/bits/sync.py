@@ -12,7 +12,11 @@ from scipy.special import gammainc
 from blindrx.arrays import Array
 from blindrx.bits.mapping import BitMapping
 from blindrx.bits.settings import BitsSettings, chance_of_match
-from blindrx.dsp.kernel import I8_1D, INT, U1_1D, kernel
+from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.types import (
+    I8_1D,
+    U1_1D,
+)
 
 _BELIEVED, _SETTLED = 1e-2, 1e-9  # the chance that random bits give some orientation such matches
 _LAST_BITS, _SEEN, _MATCHES, _FEWEST_ERRORS = range(4)  # the state of one orientation's search
@@ -77,7 +81,7 @@ class SyncSearch:
         return float(min(as_many, seen * chance_of_match(self._length, fewest)))
 
 
-@kernel(inline=True)
+@inline
 def _ones(x: np.uint64) -> np.uint64:
     """Counts set bits, in a form that LLVM turns into one instruction."""
     x = x - (x >> np.uint64(1) & np.uint64(0x5555555555555555))
@@ -86,9 +90,9 @@ def _ones(x: np.uint64) -> np.uint64:
     return x * np.uint64(0x0101010101010101) >> np.uint64(56)
 
 
-@kernel(U1_1D, INT, I8_1D, INT, INT, INT, I8_1D, I8_1D, allocates=False)
+@entry
 def _scan(
-    hard: Array, size: int, relabel: Array, word: int, length: int, errors: int, state: Array, starts: Array
+    hard: U1_1D, size: int, relabel: I8_1D, word: int, length: int, errors: int, state: I8_1D, starts: I8_1D
 ) -> int:
     """Writes where each match starts, and counts them."""
     register, spare, count = state[_LAST_BITS], 64 - length, 0

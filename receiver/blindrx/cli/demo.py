@@ -17,7 +17,7 @@ from blindrx.cli.terminal import Stop, counted, say, scaled
 from blindrx.service.settings import ServiceSettings
 
 if TYPE_CHECKING:
-    from blindrx.service.supervisor import Service
+    from blindrx.service.supervisor.service import Service
     from blindrx.sim.audience import Audience
     from blindrx.sim.radio import Radio
     from blindrx.sim.scoring import Score

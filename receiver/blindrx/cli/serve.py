@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _serve(config: Config, signals: list[int]) -> None:
-    from blindrx.service.supervisor import Service
+    from blindrx.service.supervisor.service import Service
 
     with Service(config) as service:
         log.info("starting; the first start on a machine compiles the kernels")

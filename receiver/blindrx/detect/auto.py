@@ -13,7 +13,7 @@ from blindrx import waveforms
 from blindrx.arrays import Samples
 from blindrx.detect.known import Known
 from blindrx.detect.survey import FEWEST_SAMPLES, MOST_SAMPLES, Signal, Survey
-from blindrx.dsp.kernel import compile_kernels
+from blindrx.dsp.jit.kernel import compile_kernels
 from blindrx.pipeline import Receiver, as_rows
 from blindrx.results import Output, Status
 from blindrx.settings import Settings, SettingsError

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Samples
 from blindrx.detect.spectrum import Band, spans
+from blindrx.dsp.lines import power_of
 
 _CELL = 64  # independent samples in each measurement of power
 _BURSTY = 2.3  # 3.6 dB between the strongest and the weakest moment
@@ -32,10 +33,6 @@ class Activity(NamedTuple):
     """In the band, during the bursts."""
     idle_power: float | None
     """The same between them, if there are pauses."""
-
-
-def power_of(z: Array) -> Array:
-    return np.asarray(z.real**2 + z.imag**2)
 
 
 class Tuner:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples
-from blindrx.detect.baseband import Baseband, power_of
+from blindrx.detect.baseband import Baseband
+from blindrx.dsp.lines import Line, power_of, vertex
 
 OVERSAMPLING = 2.1
 """Products of a band's samples are twice as wide, and at this rate do not alias."""
@@ -19,25 +20,11 @@ _DIP = 0.55  # of the plateau; a repeated sync word makes the power periodic too
 _PERIODIC = 24.0  # summed over the harmonics, where chance gives one for each
 
 
-class Line(NamedTuple):
-    frequency: float
-    strength: float
-
-
 class Blocks(NamedTuple):
     period: int
     """Symbols and guard together."""
     sizes: list[int]
     """How many of them may be symbols, the likeliest first."""
-
-
-def vertex(values: Array, at: int) -> float:
-    """The position of a peak between samples, by a parabola."""
-    if not 0 < at < len(values) - 1:
-        return float(at)
-    before, height, after = values[at - 1 : at + 2].tolist()
-    curvature = 2 * height - before - after
-    return at + (min(max((after - before) / curvature / 2, -0.5), 0.5) if curvature > 0 else 0.0)
 
 
 def _local(values: Array, width: int) -> Array:

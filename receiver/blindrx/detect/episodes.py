@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples
-from blindrx.detect.baseband import power_of
 from blindrx.detect.spectrum import spans
+from blindrx.dsp.lines import power_of
 
 _BINS = 128
 _FEWEST_FRAMES, _MOST_CELLS = 2, 256  # frames in a cell, and cells in a window

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples
-from blindrx.detect.baseband import Baseband, power_of
-from blindrx.detect.cyclic import vertex
+from blindrx.detect.baseband import Baseband
 from blindrx.detect.spectrum import Band, spans
+from blindrx.dsp.lines import power_of, vertex
 from blindrx.dsp.resample import design, resample
 
 LARGEST_FFT = 2048

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.detect.baseband import power_of
-from blindrx.detect.cyclic import vertex
+from blindrx.codes import wlan
 from blindrx.detect.ofdm import Grid
 from blindrx.dsp import ofdm
+from blindrx.dsp.lines import power_of, vertex
 from blindrx.results import Output
 
 _SPAN = 48  # blocks over which the channel is taken to hold still
@@ -122,6 +122,6 @@ def _polarity(signs: Array) -> dict[str, Any] | None:
         return {}
     for period in range(2, len(signs) // 3 + 1):
         sequence = np.where(np.bincount(np.arange(len(signs)) % period, signs) >= 0, 1, -1)
-        if period != len(ofdm.POLARITY) and np.mean(np.resize(sequence, len(signs)) == signs) > 0.95:
+        if period != len(wlan.POLARITY) and np.mean(np.resize(sequence, len(signs)) == signs) > 0.95:
             return {"pilot_polarity": sequence.tolist()}
-    return {"pilot_polarity": "802.11"} if fits(np.array(ofdm.POLARITY)) else None
+    return {"pilot_polarity": "802.11"} if fits(np.array(wlan.POLARITY)) else None

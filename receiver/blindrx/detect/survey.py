@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from blindrx import waveforms
 from blindrx.arrays import Samples
 from blindrx.detect import wifi
-from blindrx.detect.baseband import Activity, Tuner, activity, power_of
+from blindrx.detect.baseband import Activity, Tuner, activity
 from blindrx.detect.episodes import episodes
 from blindrx.detect.identify import Finding, Identifier
 from blindrx.detect.known import Known
 from blindrx.detect.spectrum import Band, Spectrum
 from blindrx.detect.trial import Lock, Trials
+from blindrx.dsp.lines import power_of
 from blindrx.pipeline import as_rows
 
 __all__ = ["Signal", "find_signals"]

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.detect.baseband import power_of
+from blindrx.constellations import POINTS
 from blindrx.detect.known import Known
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp.lines import power_of
 from blindrx.dsp.lock import misfit
 from blindrx.pipeline import Receiver
 from blindrx.results import Output
 from blindrx.settings import SettingsError
 
-CONSTELLATIONS = ("qpsk", "bpsk", "16qam", "8psk", "64qam", "256qam")
+CONSTELLATIONS = tuple(dict.fromkeys(["qpsk", "bpsk", "16qam", *POINTS]))
+"""The commonest first."""
 MOST_TRIALS = 160
 """For one survey, so that its time is bounded whatever the input."""
 
@@ -78,15 +80,15 @@ class Trials:
             return None
         symbols = np.concatenate([output.symbols.ravel() for output in outputs])
         noise = np.concatenate([output.noise.ravel() for output in outputs])
-        alphabet = constellation(receiver.settings.constellation)
+        alphabet = alphabet_of(receiver.settings.constellation)
         longest = max(outputs, key=lambda output: output.symbols.size).symbols[0]
-        if waveform == "single-carrier" and _has_memory(longest, alphabet.order):
+        if waveform == "single-carrier" and _has_memory(longest, alphabet.size):
             return None
         errors = power_of(symbols - alphabet.decide(symbols))
         clearest = noise <= np.median(noise)  # faded carriers would blur the comparison
         z = symbols[clearest]
-        likelihood = alphabet.soften(z, max(float(errors[clearest].mean()), 1e-6))[2] / len(z)
-        evidence = (likelihood - math.log(alphabet.order) + 1) * len(symbols)
+        likelihood = alphabet.soften(z, max(float(errors[clearest].mean()), 1e-6))[2].mean()
+        evidence = float(likelihood + 1) * len(symbols)
         offset = float(np.median([hertz for hertz in offsets if hertz is not None] or [0.0]))
         mer_db = -10 * math.log10(max(errors.mean(), 1e-12))
         values = {**guess, **self.known.values}
@@ -101,13 +103,13 @@ def _repeats(z: Array) -> bool:
     return any(abs(np.vdot(z[:-lag], z[lag:])) > 0.4 * np.vdot(z, z).real for lag in lags)
 
 
-def _has_memory(z: Array, order: int) -> bool:
+def _has_memory(z: Array, size: int) -> bool:
     """Whether some steps in phase never occur.
 
     An equalizer can turn FSK, and BPSK too, into what looks like QPSK or 8PSK: s[k] + j·s[k − 1] has four
     points. But unlike true PSK it cannot step from any point to any other.
     """
-    if order not in (4, 8) or len(z) < 16 * order:
+    if size not in (4, 8) or len(z) < 16 * size:
         return False
-    steps = np.rint(np.angle(z[1:] * z[:-1].conj()) * order / (2 * np.pi)).astype(int) % order
-    return bool(np.bincount(steps, minlength=order).min() < 0.35 * len(steps) / order)
+    steps = np.rint(np.angle(z[1:] * z[:-1].conj()) * size / (2 * np.pi)).astype(int) % size
+    return bool(np.bincount(steps, minlength=size).min() < 0.35 * len(steps) / size)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array
+from blindrx.constellations import POINTS
 from blindrx.display.band import Band, band_of
 from blindrx.display.before import unequalized
 
@@ -77,19 +78,8 @@ def make_view(
     name = settings.get("constellation") if waveform not in (None, "wifi") else None  # frames name their own
     edges = (centre + band.low, centre + band.high) if band else None
     return View(
-        before, meaning, after, ideal_points(name) if name else None, spectrum, edges, impulse, response
+        before, meaning, after, np.array(POINTS[name]) if name else None, spectrum, edges, impulse, response
     )
-
-
-def ideal_points(name: str) -> Array:
-    """As in `dsp.constellation`, whose import would load Numba into the service's supervising process."""
-    if name in ("bpsk", "8psk"):
-        order = 2 if name == "bpsk" else 8
-        return np.exp(2j * np.pi * np.arange(order) / order)
-    side = 2 if name == "qpsk" else math.isqrt(int(name.removesuffix("qam")))
-    axis = np.linspace(-1, 1, side)
-    grid = np.add.outer(axis, 1j * axis).ravel()
-    return np.asarray(grid / np.sqrt(np.mean(abs(grid) ** 2)))
 
 
 def _tamed(samples: Array, swap_iq: bool) -> tuple[Array, float]:

@@ -1,8 +1,7 @@
 """Sixteen FFTs at once, one in each vector lane, for use inside kernels.
 
-A *batch* is a float32 array (rows, 32). Row n holds sample or bin n of all 16 transforms: their real
-parts from column RE and their imaginary parts from column IM. Work on one bin of 16 OFDM blocks is
-then plain vector arithmetic. The usual sequence is `gather`, `transform`, that work, and `scatter`.
+Row n of a batch (see `jit.lanes`) holds sample or bin n of all 16 transforms. Work on one bin of 16 OFDM
+blocks is then plain vector arithmetic. The usual sequence is `gather`, `transform`, that work, and `scatter`.
 
 Neither direction is scaled: X[k] = Σ x[n]·exp(∓j2πkn/N), with k in NumPy's order.
 Nothing here checks bounds.
@@ -13,28 +12,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, Samples, aligned
-from blindrx.dsp import vector as v
-from blindrx.dsp.kernel import BOOL, C8_1D, F4_2D, I8_1D, INT, kernel, tuple_type
+from blindrx.arrays import Array, Floats, Samples
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.lanes import IM, RE, Pair, get, minus, plus, put, spread, times
+from blindrx.dsp.jit.types import (
+    C8_1D,
+    F4_2D,
+    I8_1D,
+)
 
 LANES = v.LANES
-RE, IM = 0, LANES
 MAX_SIZE = 2048
-
-Pair = Any
-"""Inside a kernel: 16 complex numbers, as a vector of real parts and one of imaginary parts."""
 
 
 class Plan(NamedTuple):
     """The tables for one size."""
 
-    twiddles: Samples
+    twiddles: C8_1D
     """exp(−j2πn/N)."""
-    order: Array
+    order: I8_1D
     """The bin that the in-place passes leave in each row."""
-
-
-PLAN = tuple_type(Plan, C8_1D, I8_1D)
 
 
 @cache
@@ -47,57 +45,14 @@ def plan(size: int) -> Plan:
     return Plan(np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64), order)
 
 
-def batch(rows: int) -> Floats:
-    """An empty batch."""
-    return aligned(rows, 2 * LANES, dtype=np.float32)
-
-
-@kernel(inline=True)
-def get(rows: Floats, row: int) -> Pair:
-    return v.load(rows, (row, RE)), v.load(rows, (row, IM))
-
-
-@kernel(inline=True)
-def put(rows: Floats, row: int, z: Pair) -> None:
-    v.store(rows, (row, RE), z[0])
-    v.store(rows, (row, IM), z[1])
-
-
-@kernel(inline=True)
-def spread(z: complex) -> Pair:
-    """The same number in every lane."""
-    return v.splat(z.real), v.splat(z.imag)
-
-
-@kernel(inline=True)
-def times(a: Pair, b: Pair) -> Pair:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
-
-
-@kernel(inline=True)
-def times_conjugate(a: Pair, b: Pair) -> Pair:
-    """a·conj(b)."""
-    return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
-
-
-@kernel(inline=True)
-def plus(a: Pair, b: Pair) -> Pair:
-    return a[0] + b[0], a[1] + b[1]
-
-
-@kernel(inline=True)
-def minus(a: Pair, b: Pair) -> Pair:
-    return a[0] - b[0], a[1] - b[1]
-
-
-@kernel(inline=True)
+@inline
 def _zip4(a: v.Vector, b: v.Vector, c: v.Vector, d: v.Vector) -> Any:
     """Interleaves four vectors lane by lane."""
     p, q, r, s = v.zip_low(a, c), v.zip_high(a, c), v.zip_low(b, d), v.zip_high(b, d)
     return v.zip_low(p, r), v.zip_high(p, r), v.zip_low(q, s), v.zip_high(q, s)
 
 
-@kernel(inline=True)
+@inline
 def transposed(m: Any) -> Any:
     """The transpose of a tuple of 16 vectors, in 64 shuffles."""
     a, b = _zip4(m[0], m[4], m[8], m[12]), _zip4(m[1], m[5], m[9], m[13])
@@ -106,7 +61,7 @@ def transposed(m: Any) -> Any:
     return low + _zip4(a[2], b[2], c[2], d[2]) + _zip4(a[3], b[3], c[3], d[3])
 
 
-@kernel(inline=True)
+@inline
 def _read4(samples: Samples, starts: Array, lane: int, at: int, taper: v.Vector) -> Any:
     return (
         v.multiply(v.load(samples, starts[lane] + at), taper),
@@ -116,8 +71,8 @@ def _read4(samples: Samples, starts: Array, lane: int, at: int, taper: v.Vector)
     )
 
 
-@kernel(C8_1D, I8_1D, C8_1D, F4_2D, allocates=False)
-def gather(samples: Samples, starts: Array, taper: Samples, rows: Floats) -> None:
+@entry
+def gather(samples: C8_1D, starts: I8_1D, taper: C8_1D, rows: F4_2D) -> None:
     """Fills a batch: row n of lane l is samples[starts[l] + n]·taper[n], for each n in `taper`.
 
     The taper can carry a gain, a window, and the ramp that removes a carrier offset. All 16 starts
@@ -139,14 +94,14 @@ def gather(samples: Samples, starts: Array, taper: Samples, rows: Floats) -> Non
             put(rows, at + n, (m[2 * n], m[2 * n + 1]))
 
 
-@kernel(inline=True)
+@inline
 def _get4(rows: Floats, chosen: Array, at: int) -> Any:
     low = get(rows, chosen[at]) + get(rows, chosen[at + 1])
     return low + get(rows, chosen[at + 2]) + get(rows, chosen[at + 3])
 
 
-@kernel(F4_2D, I8_1D, INT, C8_1D, INT, INT, allocates=False)
-def scatter(rows: Floats, chosen: Array, lanes: int, out: Samples, start: int, stride: int) -> None:
+@entry
+def scatter(rows: F4_2D, chosen: I8_1D, lanes: int, out: C8_1D, start: int, stride: int) -> None:
     """Empties a batch: out[start + l·stride + i] is row chosen[i] of lane l, for each l below `lanes`."""
     count = len(chosen)
     if count < 8:
@@ -164,7 +119,7 @@ def scatter(rows: Floats, chosen: Array, lanes: int, out: Samples, start: int, s
                 v.store(out, start + lane * stride + at, m[lane])
 
 
-@kernel(inline=True)
+@inline
 def _butterfly(rows: Floats, at: int, step: int, re: int) -> Any:
     """The 4-point DFT of rows at, at + step..., whose real parts start at column `re`."""
     im = IM - re
@@ -176,14 +131,14 @@ def _butterfly(rows: Floats, at: int, step: int, re: int) -> Any:
     return plus(p, r), (q[0] + s[1], q[1] - s[0]), minus(p, r), (q[0] - s[1], q[1] + s[0])
 
 
-@kernel(inline=True)
+@inline
 def _put_from(rows: Floats, row: int, re: int, z: Pair) -> None:
     v.store(rows, (row, re), z[0])
     v.store(rows, (row, IM - re), z[1])
 
 
-@kernel(PLAN, F4_2D, F4_2D, BOOL, allocates=False)
-def transform(tables: Plan, source: Floats, result: Floats, inverse: bool) -> None:
+@entry
+def transform(tables: Plan, source: F4_2D, result: F4_2D, inverse: bool) -> None:
     """Transforms one batch into another, both in natural order. `source` is spoilt.
 
     Radix-4 decimation in frequency, in place but for the last pass, which sorts the bins.

@@ -7,14 +7,20 @@ first, and nothing is conjugated. Y is the matrix whose row n holds those sample
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import vector as v
 from blindrx.dsp.buffer import SLACK
-from blindrx.dsp.kernel import C8_1D, C8_2D, C16_2D, I8_1D, INT, kernel
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.types import (
+    C8_1D,
+    C8_2D,
+    C16_2D,
+    I8_1D,
+)
 
 _Sums = tuple[v.Vector, ...]
 
 
-@kernel(inline=True)
+@inline
 def _accumulate(sums: _Sums, tap: complex, x0: v.Vector, x1: v.Vector, x2: v.Vector, x3: v.Vector) -> _Sums:
     """The first four sums get the samples times the tap's real part, and the others times its imaginary."""
     real, imag = v.splat(tap.real), v.splat(tap.imag)
@@ -24,8 +30,8 @@ def _accumulate(sums: _Sums, tap: complex, x0: v.Vector, x1: v.Vector, x2: v.Vec
     )  # fmt: skip
 
 
-@kernel(C8_2D, INT, C8_2D, C8_1D, INT, allocates=False)
-def filter_rows(x: Samples, at: int, taps: Samples, out: Samples, count: int) -> None:
+@entry
+def filter_rows(x: C8_2D, at: int, taps: C8_2D, out: C8_1D, count: int) -> None:
     """Filters the first len(taps) rows of x. Reads and writes as if `count` were a multiple of 32."""
     paired, zero = taps.shape[1] // 16 * 16, v.zeros()
     for n in range(0, count, 32 if v.WIDE else 16):
@@ -50,7 +56,7 @@ def filter_rows(x: Samples, at: int, taps: Samples, out: Samples, count: int) ->
             v.store(out, n + 24, v.plus_j(a3, b3))
 
 
-@kernel(allocates=False)
+@kernel
 def correlate(x: Samples, x_at: int, e: Samples, e_at: int, count: int, out: Array) -> None:
     """out[k] = Σ conj(x[x_at + n + k]) · e[e_at + n], with both indices counting through flat arrays."""
     for k in range(0, len(out), 2):
@@ -72,13 +78,13 @@ def correlate(x: Samples, x_at: int, e: Samples, e_at: int, count: int, out: Arr
 _first_of_each = v.shuffler(lane & ~1 | 16 * (lane % 2) for lane in range(v.LANES))
 
 
-@kernel(inline=True)
+@inline
 def _conjugate_sum(straight: v.Vector, crossed: v.Vector) -> complex:
     return complex(v.complex_total(_first_of_each(straight + v.swap(straight), crossed - v.swap(crossed))))
 
 
-@kernel(C8_2D, INT, INT, I8_1D, C16_2D, C16_2D, allocates=False)
-def gram(x: Samples, at: int, count: int, bounds: Array, out: Array, edge: Array) -> None:
+@entry
+def gram(x: C8_2D, at: int, count: int, bounds: I8_1D, out: C16_2D, edge: C16_2D) -> None:
     """out = YᴴY over `count` outputs, where row r of x fills columns bounds[r] to bounds[r + 1] of Y.
 
     Only the first row and column of each block are correlated; the rest follow along the diagonals,

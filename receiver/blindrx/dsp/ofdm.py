@@ -1,53 +1,14 @@
-"""What the OFDM waveforms share: the 802.11a and HIPERLAN/2 numerology, and channel smoothing.
+"""What the OFDM waveforms share: modulation, and channel smoothing.
 
 Carriers are signed indices, with 0 at the centre; `carrier % fft_size` is the FFT bin.
-The sequences are those of IEEE 802.11's OFDM PHY. HIPERLAN/2 has the same carriers, pilots and long
-training symbol.
 """
 
 import numpy as np
 
 from blindrx.arrays import Array
 
-FFT_SIZE = 64
-PREFIX = 16
-SAMPLE_RATE = 20e6
 
-USED_CARRIERS = tuple(k for k in range(-26, 27) if k)
-PILOTS = {-21: 1, -7: 1, 7: 1, 21: -1}
-DATA_CARRIERS = tuple(k for k in USED_CARRIERS if k not in PILOTS)
-
-
-def _signs(text: str) -> list[int]:
-    return [1 if sign == "+" else -1 for sign in text]
-
-
-LONG_TRAINING = dict(
-    zip(USED_CARRIERS, _signs("++--++-+-++++++--++-+-++++" + "+--++-+-+-----++--+-+-++++"), strict=True)
-)
-"""The value of each used carrier in the long training symbol."""
-
-SHORT_TRAINING = {
-    carrier: sign * (1 + 1j) * (13 / 6) ** 0.5
-    for carrier, sign in zip((k for k in USED_CARRIERS if k % 4 == 0), _signs("+-+--+--++++"), strict=True)
-}
-"""802.11a's short training symbol. It uses every fourth carrier, so it repeats every 16 samples."""
-
-
-def scrambler_sequence(state: int = 0x7F) -> Array:
-    """One period, 127 bits, of the generator x⁷ + x⁴ + 1. Bit 0 of `state` is the newest."""
-    bits = np.empty(127, np.uint8)
-    for n in range(127):
-        bit = (state >> 6 ^ state >> 3) & 1
-        bits[n], state = bit, (state << 1 | bit) & 0x7F
-    return bits
-
-
-POLARITY = tuple(1 - 2 * int(bit) for bit in scrambler_sequence())
-"""The sign of the pilots in each block, cyclically. In 802.11a the SIGNAL field takes the first."""
-
-
-def spectrum(values: dict[int, complex] | dict[int, int], fft_size: int = FFT_SIZE) -> Array:
+def spectrum(values: dict[int, complex] | dict[int, int], fft_size: int = 64) -> Array:
     """All the bins of a block, from the values of some carriers."""
     bins = np.zeros(fft_size, np.complex128)
     bins[np.array(list(values), int) % fft_size] = list(values.values())

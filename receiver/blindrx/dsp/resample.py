@@ -12,9 +12,13 @@ import numpy as np
 from scipy.special import i0
 
 from blindrx.arrays import Array, Floats, Samples, aligned
-from blindrx.dsp import vector as v
 from blindrx.dsp.buffer import SLACK
-from blindrx.dsp.kernel import C8_2D, F4_2D, INT, kernel
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import either, entry, inline
+from blindrx.dsp.jit.types import (
+    C8_2D,
+    F4_2D,
+)
 
 FRACTION_BITS = 32
 ONE = 1 << FRACTION_BITS
@@ -36,11 +40,13 @@ def design(passband: float, stopband: float, phases: int = 256, rejection_db: fl
     return table
 
 
+@either
 def length(table: Floats) -> int:
     """How many input samples an output reads."""
     return int(table.shape[1]) // 2
 
 
+@either
 def lead(table: Floats) -> int:
     """How many of them lie before its instant."""
     return length(table) // 2 - 1
@@ -51,12 +57,12 @@ def outputs_within(end: int, position: int, step: int, table: Floats) -> int:
     return max(((end - length(table) + 1) * ONE - 1 - position) // step + 1, 0)
 
 
-@kernel(inline=True)
+@inline
 def _phase(position: int, table: Floats) -> int:
     return int(((position & (ONE - 1)) * (table.shape[0] - 1) + ONE // 2) >> FRACTION_BITS)
 
 
-@kernel(inline=True)
+@inline
 def _products(x: Samples, row: int, position: int, table: Floats) -> v.Vector:
     at, phase = position >> FRACTION_BITS, _phase(position, table)
     sums = v.load(x, (row, at)) * v.load(table, (phase, 0))
@@ -67,22 +73,20 @@ def _products(x: Samples, row: int, position: int, table: Floats) -> v.Vector:
     return sums
 
 
-@kernel(inline=True)
+@inline
 def _two(x: Samples, row: int, position: int, step: int, last: int, table: Floats) -> v.Vector:
     first = _products(x, row, min(position, last), table)
     return v.pair_sums(first, _products(x, row, min(position + step, last), table))
 
 
-@kernel(inline=True)
+@inline
 def _four(x: Samples, row: int, position: int, step: int, last: int, table: Floats) -> v.Vector:
     first = _two(x, row, position, step, last, table)
     return v.pair_sums(first, _two(x, row, position + 2 * step, step, last, table))
 
 
-@kernel(C8_2D, INT, INT, F4_2D, C8_2D, INT, INT, allocates=False)
-def interpolate(
-    x: Samples, position: int, step: int, table: Floats, out: Samples, at: int, count: int
-) -> None:
+@entry
+def interpolate(x: C8_2D, position: int, step: int, table: F4_2D, out: C8_2D, at: int, count: int) -> None:
     """Writes `count` outputs for each row of `x` from column `at`, and spoils up to 7 columns more."""
     last = position + (count - 1) * step
     for row in range(x.shape[0]):
@@ -92,8 +96,8 @@ def interpolate(
             v.store(out, (row, at + n), v.pair_sums(low, high))
 
 
-@kernel(C8_2D, INT, INT, F4_2D, C8_2D, INT, INT, allocates=False)
-def retime(x: Samples, position: int, step: int, table: Floats, out: Samples, at: int, count: int) -> None:
+@entry
+def retime(x: C8_2D, position: int, step: int, table: F4_2D, out: C8_2D, at: int, count: int) -> None:
     """As `interpolate`, but faster for 16 taps and a step within 150 ppm of one.
 
     Each 32 outputs then share a phase, which adds an error below -55 dB, and makes the result depend on

@@ -6,68 +6,88 @@ variance, which lets the pauses between bursts decide, and a lasting deviation r
 """
 
 import math
-from typing import Any
-
-import numpy as np
+from typing import Annotated
 
 from blindrx.arrays import Array
-from blindrx.dsp.kernel import C16_2D, F8_2D, INT, array_type, kernel
-from blindrx.dsp.scalar import squared
-
-STATE = np.dtype(
-    [
-        ("tiles", "i8"),  # in the unfinished group, with their sums
-        ("sum", "c16"),
-        ("power", "f8"),
-        ("groups", "i8"),
-        ("last_mean", "c16"),
-        ("last_variance", "f8"),
-        ("colour", "f8"),  # the variance of a group's mean, over that of its samples
-        ("estimate", "c16"),
-        ("weight", "f8"),
-        ("drift", "c16"),  # recent deviations from the estimate, each over its group's rms
-        ("applied", "c16"),
-        ("level", "f8"),
-    ],
-    align=True,
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.scalar import squared
+from blindrx.dsp.jit.types import (
+    C8_2D,
+    C16_2D,
+    F8_2D,
+    Of,
+    Record,
 )
+from blindrx.frontend.guard import TILE
+
+
+class Offset(Record):
+    tiles: int
+    """In the unfinished group, with their sums."""
+    total: complex
+    power: float
+    groups: int
+    last_mean: complex
+    last_variance: float
+    colour: float
+    """The variance of a group's mean, over that of its samples."""
+    estimate: complex
+    weight: float
+    drift: complex
+    """Recent deviations from the estimate, each over its group's rms."""
+    applied: complex
+    level: float
+
+
+Offsets = Annotated[Array, Of(Offset.fields)]
+
 _MEMORY_GROUPS = 4096
 _DRIFT_RATE = 1 / 8
 _APPLY, _KEEP, _RESTART = 16.0, 4.0, 24.0  # in variances of the quantity tested
 
 
-@kernel(inline=True)
-def _learn(s: Any, mean: complex, power: float) -> None:
+@inline
+def _learn(s: Offset, mean: complex, power: float) -> None:
     variance = power - squared(mean)
-    s["level"] += (max(variance, 0.0) - s["level"]) / min(s["groups"] + 1, 16)
+    s.level += (max(variance, 0.0) - s.level) / min(s.groups + 1, 16)
     if not variance > 1e-6 * power:
         return  # silence or a constant, which says nothing about the radio
-    if s["groups"]:
-        scatter = squared(mean - s["last_mean"]) / (variance + s["last_variance"])
-        s["colour"] += (scatter - s["colour"]) / min(s["groups"], 64)
-        s["drift"] += _DRIFT_RATE * ((mean - s["estimate"]) / math.sqrt(variance) - s["drift"])
-    s["groups"] += 1
-    s["last_mean"], s["last_variance"] = mean, variance
-    if s["groups"] > 8 and squared(s["drift"]) > _RESTART * s["colour"] * _DRIFT_RATE / (2 - _DRIFT_RATE):
-        s["weight"], s["drift"] = 0.0, 0j
-    s["weight"] = s["weight"] * (1 - 1 / _MEMORY_GROUPS) + 1 / variance
-    s["estimate"] += (mean - s["estimate"]) / (variance * s["weight"])
+    if s.groups:
+        scatter = squared(mean - s.last_mean) / (variance + s.last_variance)
+        s.colour += (scatter - s.colour) / min(s.groups, 64)
+        s.drift += _DRIFT_RATE * ((mean - s.estimate) / math.sqrt(variance) - s.drift)
+    s.groups += 1
+    s.last_mean, s.last_variance = mean, variance
+    if s.groups > 8 and squared(s.drift) > _RESTART * s.colour * _DRIFT_RATE / (2 - _DRIFT_RATE):
+        s.weight, s.drift = 0.0, 0j
+    s.weight = s.weight * (1 - 1 / _MEMORY_GROUPS) + 1 / variance
+    s.estimate += (mean - s.estimate) / (variance * s.weight)
     # The colour is itself uncertain after only a few groups.
-    needed = (_KEEP if s["applied"] != 0 else _APPLY) * (1 + 64 / s["groups"] ** 2)
-    significant = s["groups"] > 2 and squared(s["estimate"]) * s["weight"] > needed * s["colour"]
-    s["applied"] = s["estimate"] if significant else 0j
+    needed = (_KEEP if s.applied != 0 else _APPLY) * (1 + 64 / s.groups**2)
+    significant = s.groups > 2 and squared(s.estimate) * s.weight > needed * s.colour
+    s.applied = s.estimate if significant else 0j
 
 
-@kernel(array_type(STATE), C16_2D, F8_2D, INT, INT, allocates=False)
-def track_offsets(state: Array, means: Array, powers: Array, tiles: int, group: int) -> None:
-    """Takes the measurements of `guard.clean`, and replaces each tile's mean by the offset to subtract."""
+@entry
+def remove(
+    state: Offsets, data: C8_2D, at: int, count: int, means: C16_2D, powers: F8_2D, group: int, hold: int
+) -> None:
+    """Subtracts the offsets in place, from what `guard.clean` measured. The first `hold` tiles share one."""
+    tiles = (count + TILE - 1) // TILE
     for row in range(len(state)):
         s = state[row]
         for tile in range(tiles):
-            s["tiles"] += 1
-            s["sum"] += means[row, tile]
-            s["power"] += powers[row, tile + 1]
-            if s["tiles"] >= group:
-                _learn(s, s["sum"] / group, s["power"] / group)
-                s["tiles"], s["sum"], s["power"] = 0, 0j, 0.0
-            means[row, tile] = s["applied"]
+            s.tiles, s.total, s.power = (
+                s.tiles + 1,
+                s.total + means[row, tile],
+                s.power + powers[row, tile + 1],
+            )
+            if s.tiles >= group:
+                _learn(s, s.total / group, s.power / group)
+                s.tiles, s.total, s.power = 0, 0j, 0.0
+            means[row, tile] = s.applied
+        for tile in range(tiles):
+            offset = means[row, max(tile, min(hold, tiles) - 1)]
+            for n in range(at + tile * TILE, at + min((tile + 1) * TILE, count) if offset else 0, 8):
+                v.store(data, (row, n), v.load(data, (row, n)) - v.splat_complex(offset))

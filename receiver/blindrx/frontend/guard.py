@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from blindrx.arrays import Array, Samples
-from blindrx.dsp import vector as v
-from blindrx.dsp.kernel import C8_2D, C16_2D, F8_2D, INT, kernel
-from blindrx.dsp.scalar import squared
+from blindrx.arrays import Samples
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.scalar import squared
+from blindrx.dsp.jit.types import (
+    C8_2D,
+    C16_2D,
+    F8_2D,
+)
 
 TILE = 256
 LOOKAHEAD = 32
@@ -16,7 +21,7 @@ _SPIKE = 100.0  # 20 dB over the samples around it; Gaussian signals never reach
 _LONGEST_SPIKE = 8
 
 
-@kernel
+@kernel(allocates=True)
 def _blank(data: Samples, row: int, at: int, count: int, end: int, before: float) -> int:
     """Replaces the bad samples of a tile by the mean of the others, which is nothing once DC is removed."""
     peaks = np.zeros(_LONGEST_SPIKE)
@@ -39,7 +44,7 @@ def _blank(data: Samples, row: int, at: int, count: int, end: int, before: float
     return count - good
 
 
-@kernel(inline=True)
+@inline
 def _measure(data: Samples, row: int, at: int, count: int) -> tuple[complex, float, float]:
     sums, squares, peaks = v.zeros(), v.zeros(), v.zeros()
     whole = at + count // 8 * 8
@@ -52,8 +57,8 @@ def _measure(data: Samples, row: int, at: int, count: int) -> tuple[complex, flo
     return total / count, energy / count, float(v.largest(peaks)) ** 2
 
 
-@kernel(C8_2D, INT, INT, INT, C16_2D, F8_2D)
-def clean(data: Samples, at: int, count: int, end: int, means: Array, powers: Array) -> int:
+@entry(allocates=True)
+def clean(data: C8_2D, at: int, count: int, end: int, means: C16_2D, powers: F8_2D) -> int:
     """Cleans `count` columns in place, looking no further than column `end`, and counts the blanked.
 
     Tile t gets its mean in means[:, t] and its power in powers[:, t + 1]. powers[:, 0] carries the last

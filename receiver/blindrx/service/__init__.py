@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from blindrx.service.config import Config, parse_config, read_config_file
 
 if TYPE_CHECKING:
-    from blindrx.service.supervisor import Service
+    from blindrx.service.supervisor.service import Service
 
 __all__ = ["Config", "Service", "parse_config", "read_config_file"]
 
@@ -22,7 +22,7 @@ __all__ = ["Config", "Service", "parse_config", "read_config_file"]
 def __getattr__(name: str) -> Any:
     # `blindrx serve --help` needs the settings, but not the sockets, NumPy or the metrics.
     if name == "Service":
-        from blindrx.service.supervisor import Service
+        from blindrx.service.supervisor.service import Service
 
         return Service
     raise AttributeError(f"module 'blindrx.service' has no attribute {name!r}")

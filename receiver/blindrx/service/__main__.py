@@ -5,17 +5,17 @@ import os
 import sys
 from multiprocessing.connection import Connection
 
-from blindrx.service.link import Link
 from blindrx.service.reports import Refusal, RelayOrders, WorkerOrders
+from blindrx.service.worker.link import Link
 
 
 def _work(orders: WorkerOrders | RelayOrders, link: Link) -> None:
     if isinstance(orders, RelayOrders):
-        from blindrx.service.relay import run_relay
+        from blindrx.service.worker.relay import run_relay
 
         run_relay(orders, link)
     else:
-        from blindrx.service.worker import run_worker
+        from blindrx.service.worker.loop import run_worker
 
         run_worker(orders, link)
 

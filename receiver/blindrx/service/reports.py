@@ -11,6 +11,9 @@ from blindrx.service.settings import ServiceSettings
 REPORT_SECONDS = 0.2
 DELAY_BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 
+WATCH = "watch"
+"""The supervisor's request for the signals that a page shows."""
+
 
 class Tally(defaultdict[str | tuple[str, Any], float]):
     """Counts by name, or by name and label."""

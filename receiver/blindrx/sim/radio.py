@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from blindrx import waveforms
 from blindrx.arrays import Array, Samples
 from blindrx.dsp import resample
+from blindrx.dsp.lines import rotation
 from blindrx.dsp.resample import ONE
 from blindrx.settings import wrong
 from blindrx.sim.channel import Multipath, gaussian, random_taps
@@ -79,7 +80,7 @@ class Radio:
             self._clock.append(self._multipath.process(clean))
         samples = self._clock.take(count)
         if self._turn:
-            samples *= _carrier(self._turn, self.input_index, count)
+            samples *= rotation(self._turn, count, self.input_index)
         if self._noise:
             samples += np.float32(self._noise) * gaussian(self._noise_rng, count, len(samples)).T
         samples *= np.float32(10 ** (self.conditions.level_db / 20))
@@ -124,10 +125,3 @@ class _Clock:
         used, self._position = divmod(self._position + count * self._step, ONE)
         self._held = self._held[:, used:]
         return out
-
-
-def _carrier(turn: float, start: int, count: int) -> Samples:
-    """exp(j2π turn n) from n = start, as the product of a coarse and a fine table."""
-    coarse = np.exp(2j * np.pi * (turn * np.arange(start, start + count, 256) % 1)).astype(np.complex64)
-    fine = np.exp(2j * np.pi * turn * np.arange(256)).astype(np.complex64)
-    return np.outer(coarse, fine).ravel()[:count]

@@ -16,8 +16,8 @@ from scipy import fft
 from scipy.optimize import linear_sum_assignment
 
 from blindrx.arrays import Array, Samples
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.buffer import SampleBuffer
-from blindrx.dsp.constellation import constellation
 from blindrx.results import Output
 
 _PROBE = 512  # symbols at the start of a run by which it is aligned
@@ -105,7 +105,7 @@ class Scorer:
         match = fft.ifft(products)[..., : end - start]  # (output layer, sent layer, delay)
         delay = int(abs(match).max(1).sum(0).argmax())
         layers, order = linear_sum_assignment(abs(match[..., delay]), maximize=True)
-        step = 2 * np.pi / constellation(waiting[0].constellation).symmetry
+        step = 2 * np.pi / alphabet_of(waiting[0].constellation).symmetry
         turns = np.exp(1j * step * np.round(np.angle(match[layers, order, delay]) / step))
         self._alignment, self._next = _Alignment(order, turns.astype(np.complex64)[:, None]), start + delay
         self.score += Score(runs=1)
@@ -130,7 +130,7 @@ class Scorer:
         return out
 
     def _compare(self, output: Output, alignment: _Alignment) -> None:
-        points, got = constellation(output.constellation), output.symbols * alignment.turns
+        points, got = alphabet_of(output.constellation), output.symbols * alignment.turns
         sent = self._between(self._next, self._next + got.shape[1])[alignment.order]
         self._next += got.shape[1]
         distance = abs(got - sent)

@@ -38,7 +38,7 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class Geometry:
-    """The sizes by which the supervisor schedules a continuous waveform."""
+    """The sizes by which the engine schedules a continuous waveform."""
 
     rate: float
     bandwidth: float
@@ -101,15 +101,12 @@ class Tracker(Protocol):
         """(antennas, layers, taps)."""
 
 
-class Solution(Protocol):
-    """What acquisition learned from a window."""
+Solution = Callable[[int], Tracker]
+"""What acquisition learned from a window: given a sample, a fresh tracker that needs none before it.
 
-    def track(self, start: int) -> Tracker:
-        """A fresh tracker that begins with the first symbol for which it needs no sample before `start`.
-
-        `start` may lie inside the window or far before it: timing and carrier are extrapolated.
-        The supervisor calls this about ten times to find where the signal begins, so it must be cheap.
-        """
+That sample may lie inside the window or far before it: timing and carrier are extrapolated. The engine asks
+about ten times to find where the signal begins, so it must be cheap.
+"""
 
 
 class Demodulator(Protocol):

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
+from blindrx.codes import wlan
 from blindrx.dsp import ofdm
-from blindrx.dsp.constellation import constellation
-from blindrx.waveforms.cp_ofdm import matrices, muquet
+from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp.linalg import matrices
+from blindrx.waveforms.cp_ofdm import muquet
 from tests.helpers import noise
 
-HIPERLAN = 64, 16, ofdm.DATA_CARRIERS, ofdm.PILOTS
+HIPERLAN = 64, 16, wlan.DATA_CARRIERS, wlan.PILOTS
 
 
 def transmit(size, prefix, carriers=None, pilots=None, *, count, taps=None, sigma=0.0, signed=False, seed=0):
@@ -129,9 +131,9 @@ def test_the_matrix_kernels_match_numpy():
 
 
 def test_the_baselines_reach_their_noise_floors():
-    used, rng = np.array(ofdm.USED_CARRIERS), np.random.default_rng(0)
+    used, rng = np.array(wlan.USED_CARRIERS), np.random.default_rng(0)
     carriers, taps = muquet.Carriers(64, 16, used), np.pad([1, 0.3j], (2, 13))
-    sent = rng.choice(constellation("qpsk").points, (200, 52))
+    sent = rng.choice(alphabet_of("qpsk").points, (200, 52))
     spectra = sent * carriers.response(taps) + 0.1 * noise(0, 200, 52)
     first = muquet.training_channel(carriers, spectra[:2], sent[:2], 0.01)
     history = muquet.decision_directed(carriers, spectra[2:], first, "qpsk", 0.01)

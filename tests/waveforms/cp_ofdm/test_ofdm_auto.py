@@ -2,14 +2,16 @@ import numpy as np
 import pytest
 
 from blindrx import Receiver
-from blindrx.dsp import ofdm
+from blindrx.codes import wlan
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.loops import new_sampler
 from blindrx.settings import SettingsError
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
 from blindrx.waveforms import parse_settings
-from blindrx.waveforms.cp_ofdm import spectra
+from blindrx.waveforms.cp_ofdm.acquire.timing import Timing, read_symbols
 from blindrx.waveforms.cp_ofdm.layout import Layout
-from blindrx.waveforms.cp_ofdm.timing import Timing, needs_resampling, read_symbols
+from blindrx.waveforms.cp_ofdm.track import reader
 from tests.helpers import noise, receive
 from tests.papers import muquet
 from tests.waveforms.cp_ofdm.links import HIPERLAN, channel_error_db, expect, is_upright, layout, link
@@ -22,7 +24,7 @@ from tests.waveforms.cp_ofdm.links import HIPERLAN, channel_error_db, expect, is
 def test_it_is_within_a_third_of_a_db_of_knowing_the_channel(name, snr_db):
     taps = np.array([0.9, 0.3j, 0, -0.2])
     receiver, samples, sent = link({"constellation": name}, snr_db=snr_db, taps=taps, carrier_offset=3e3)
-    gains = abs(np.fft.fft(taps, 64)[list(ofdm.DATA_CARRIERS)]) ** 2 * 64 / 52
+    gains = abs(np.fft.fft(taps, 64)[list(wlan.DATA_CARRIERS)]) ** 2 * 64 / 52
     outputs = expect(receiver, samples, sent, snr_db - 10 * np.log10(np.mean(1 / gains)) - 0.33)
     assert is_upright(outputs, sent)
 
@@ -103,17 +105,17 @@ def test_the_channel_estimate():
     taps = [0.8, 0, 0.5j, 0, 0, 0, 0.3]
     receiver, samples, _ = link(taps=taps, carrier_offset=1e3)
     receiver.process(samples)
-    assert channel_error_db(receiver.channel()[0, 0], taps, list(ofdm.USED_CARRIERS), 64) < -35
+    assert channel_error_db(receiver.channel()[0, 0], taps, list(wlan.USED_CARRIERS), 64) < -35
 
 
 @pytest.mark.parametrize(("size", "step"), [(64, 1.0), (64, 1.00005), (64, 1.0004), (48, 1.0)])
 def test_the_batch_reader_matches_numpy(size, step):
     own = Layout(parse_settings("cp-ofdm", layout(size, 12) | {"sample_rate": 1e6, "antennas": 2}))
     timing, data, used = Timing(40.3, step, 0.003, 0.2), noise(1, 2, 2000), len(own.used)
-    clock = np.array([(40, 0.3, step, 0.003, 0.2, needs_resampling(own, step))], spectra.CLOCK)
-    lanes = spectra.fft.batch(2 * used)
-    spectra.read_batch(own.grid, clock, data, 0, 16, spectra.reader(own), lanes)
-    found = (lanes[:, :16] + 1j * lanes[:, 16:]).reshape(2, used, 16).mT
+    clock = new_sampler(40.3, step, 0.2, 0.003)
+    rows = lanes.batch(2 * used)
+    reader.read_batch(own.grid, clock, data, 0, 16, reader.reader(own), rows)
+    found = (rows[:, :16] + 1j * rows[:, 16:]).reshape(2, used, 16).mT
     np.testing.assert_allclose(
         found, read_symbols(own, data, timing, 16, own.used), atol=0.02 if step > 1 else 1e-4
     )

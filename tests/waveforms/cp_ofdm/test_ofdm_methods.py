@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blindrx import Receiver
-from blindrx.dsp import ofdm
+from blindrx.codes import wlan
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
 from tests.helpers import noise, receive, runs
@@ -99,4 +99,4 @@ def test_the_channel_comes_out_whatever_the_constellation(method):
     assert "identified" in receiver.status.reason
     assert not receiver.status.locked
     assert receiver.status.counts["channel_estimates"]  # on which the service publishes it
-    assert channel_error_db(receiver.channel()[0, 0], taps, list(ofdm.USED_CARRIERS), 64) < -30
+    assert channel_error_db(receiver.channel()[0, 0], taps, list(wlan.USED_CARRIERS), 64) < -30

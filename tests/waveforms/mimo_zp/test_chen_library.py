@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms.mimo_zp import chen
 from tests.papers.chen import aligned, burst, identify, white_symbols
 from tests.papers.prakriya import gaussian
@@ -83,7 +83,7 @@ def test_mmse_beats_zero_forcing_in_noise():
 
 @pytest.mark.parametrize(("name", "layers"), [("bpsk", 2), ("qpsk", 4), ("8psk", 2), ("16qam", 3)])
 def test_the_constellation_resolves_the_mixing(name, layers):
-    rng, alphabet = np.random.default_rng(6), constellation(name)
+    rng, alphabet = np.random.default_rng(6), alphabet_of(name)
     mixing = np.linalg.qr(gaussian(rng, layers, layers))[0]
     outputs = mixing @ rng.choice(alphabet.points, (layers, 4000)) + 0.05 * gaussian(rng, layers, 4000)
     left = chen.mixing_from_constellation(outputs, name).conj().T @ mixing

@@ -5,7 +5,7 @@ from blindrx import Receiver
 from blindrx.settings import SettingsError
 from blindrx.sim.radio import Radio
 from blindrx.waveforms.mimo_zp import chen
-from blindrx.waveforms.mimo_zp.equalization import block_response
+from blindrx.waveforms.mimo_zp.paper.equalization import block_response
 from blindrx.waveforms.mimo_zp.settings import Settings
 from blindrx.waveforms.mimo_zp.transmitter import Transmitter
 from tests.papers.chen import aligned

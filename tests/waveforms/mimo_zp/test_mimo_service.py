@@ -4,7 +4,7 @@ from unittest.mock import Mock
 
 from blindrx.service.config import parse_config
 from blindrx.service.reports import Tally
-from blindrx.service.stream import Stream
+from blindrx.service.worker.stream import Stream
 from blindrx.sim.radio import Radio
 from blindrx_transport import Chunk
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from blindrx import Receiver
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.sim.scoring import score
 from tests.helpers import noise, receive, runs
@@ -90,7 +90,7 @@ def through_a_null(symbols, name, snr_db, seed):
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(("name", "snr_db"), [("bpsk", 10), ("qpsk", 16)])
 def test_feedback_carries_an_idle_pattern_and_stops_when_the_signal_does(name, snr_db, seed):
-    rng, points = np.random.default_rng(seed), constellation(name).points
+    rng, points = np.random.default_rng(seed), alphabet_of(name).points
     symbols = np.r_[rng.choice(points, 6000), np.resize(rng.choice(points, 16), 20_000), np.zeros(10_000)]
     start, last = through_a_null(symbols, name, snr_db, seed)[-1]
     assert start // 2 + last.shape[1] == pytest.approx(26_000, abs=128)
@@ -98,7 +98,7 @@ def test_feedback_carries_an_idle_pattern_and_stops_when_the_signal_does(name, s
 
 @pytest.mark.parametrize("name", ["bpsk", "qpsk", "16qam"])
 def test_a_tone_that_lands_on_a_point_does_not_prolong_a_run(name):
-    points = constellation(name).points
+    points = alphabet_of(name).points
     symbols = np.r_[np.random.default_rng(1).choice(points, 200_000), np.full(20_000, points[0])]
     x = signal.resample_poly(symbols, 2, 1) * np.exp(0.07j * np.arange(440_000)) + 0.05 * noise(1, 440_000)
     receiver = Receiver("single-carrier", sample_rate=2e6, symbol_rate=1e6, constellation=name)
@@ -195,7 +195,7 @@ def test_dense_qam_is_acquired_while_its_phase_wanders(seed):
 
 @pytest.mark.parametrize("seed", [4, 7, 8])
 def test_8psk_with_a_faint_clock_line_waits_until_it_can_tell_the_carrier_from_its_alias(seed):
-    sent = np.random.default_rng(seed).choice(constellation("8psk").points, 8000)
+    sent = np.random.default_rng(seed).choice(alphabet_of("8psk").points, 8000)
     x = signal.upfirdn(root_raised_cosine(np.arange(-64, 65) / 2, 0.08), sent, 2)[128:-128]
     x = x * np.exp(2j * np.pi * 0.04 * np.arange(len(x))) + 0.2 * noise(seed, len(x))
     result = score(receive(Receiver("single-carrier", **radio("8psk").values), x), sent[None])

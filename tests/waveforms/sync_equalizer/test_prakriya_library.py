@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blindrx.waveforms.sync_equalizer import prakriya
-from blindrx.waveforms.sync_equalizer.windows import recorded_moments, running_moments
+from blindrx.waveforms.sync_equalizer.paper.windows import recorded_moments, running_moments
 from tests.papers.prakriya import CHANNEL, burst, delay_of, error, gaussian
 
 FRAMING = {"block_symbols": 6, "guard": 2, "length": 8}

@@ -3,11 +3,11 @@
 import numpy as np
 
 from blindrx import Receiver
-from blindrx.dsp import ofdm
-from blindrx.dsp.constellation import constellation
-from blindrx.waveforms.wifi import phy, transmitter, viterbi
+from blindrx.codes import viterbi, wlan
+from blindrx.dsp.alphabet import alphabet_of
+from blindrx.waveforms.wifi import layout, transmitter
 
-RATES = {rate.mbps: rate for rate in phy.RATES}
+RATES = {rate.mbps: rate for rate in layout.RATES}
 PREAMBLE = 400
 
 
@@ -65,8 +65,8 @@ def known_channel_packet(samples, taps, mbps, length):
     """
     rate = RATES[mbps]
     blocks = samples[PREAMBLE:][: 80 * rate.blocks(length)].reshape(-1, 80)[:, 16:]
-    response = np.fft.fft(taps, 64)[list(ofdm.DATA_CARRIERS)] * np.sqrt(64 / 52)
-    z = np.fft.fft(blocks, norm="ortho")[:, ofdm.DATA_CARRIERS] / response
+    response = np.fft.fft(taps, 64)[list(wlan.DATA_CARRIERS)] * np.sqrt(64 / 52)
+    z = np.fft.fft(blocks, norm="ortho")[:, wlan.DATA_CARRIERS] / response
     bits = max(rate.carrier_bits // 2, 1)
     axes = np.stack([z.real, z.imag][: rate.carrier_bits // bits], axis=-1)
     index = np.arange(2**bits)
@@ -76,7 +76,7 @@ def known_channel_packet(samples, taps, mbps, length):
     ratios = np.stack([costs[..., ~one].min(-1) - costs[..., one].min(-1) for one in ones], axis=-1)
     soft = np.pad(ratios.reshape(len(z), -1), ((0, 0), (0, 1)))[:, rate.placement()].ravel()
     scrambled = decode(soft[: 2 * (22 + 8 * length)])
-    plain = scrambled ^ np.resize(ofdm.scrambler_sequence(0x5D), len(scrambled))
+    plain = scrambled ^ np.resize(wlan.scrambler_sequence(0x5D), len(scrambled))
     return np.packbits(plain[16:-6], bitorder="little").tobytes()
 
 
@@ -104,9 +104,9 @@ def training_only_error(samples, output):
     blocks = output.symbols.size // 48
     x = samples[output.input_index - 212 :][: 208 + 80 * blocks].astype(complex)
     x *= np.exp(-1j * np.angle(np.vdot(x[:64], x[64:128])) / 64 * np.arange(len(x)))
-    response = np.fft.fft(x[:64] + x[64:128])[list(ofdm.DATA_CARRIERS)] / 2
-    response *= [ofdm.LONG_TRAINING[k] for k in ofdm.DATA_CARRIERS]
-    z = np.fft.fft(x[208:].reshape(-1, 80)[:, 16:])[:, ofdm.DATA_CARRIERS] / response
-    sent = constellation(output.constellation).decide(output.symbols).reshape(z.shape)
+    response = np.fft.fft(x[:64] + x[64:128])[list(wlan.DATA_CARRIERS)] / 2
+    response *= [wlan.LONG_TRAINING[k] for k in wlan.DATA_CARRIERS]
+    z = np.fft.fft(x[208:].reshape(-1, 80)[:, 16:])[:, wlan.DATA_CARRIERS] / response
+    sent = alphabet_of(output.constellation).decide(output.symbols).reshape(z.shape)
     z *= np.exp(-1j * np.angle(np.sum(z * sent.conj(), axis=1, keepdims=True)))
     return np.mean(abs(z - sent) ** 2)

@@ -3,6 +3,7 @@ import pytest
 from scipy import signal
 
 from blindrx import Receiver
+from blindrx.codes import wlan
 from blindrx.dsp import ofdm
 from blindrx.dsp.resample import design, resample
 from blindrx.settings import SettingsError
@@ -52,7 +53,7 @@ def test_refining_beats_training_alone_and_nears_the_known_channel(rng):
     outputs, _ = air.receive(heard)
     ours = np.mean([10 ** (-output.frame.mer_db / 10) for output in outputs])
     plain = np.mean([air.training_only_error(heard, output) for output in outputs])
-    response = np.fft.fft([1, 0.3j], 64)[list(ofdm.DATA_CARRIERS)]
+    response = np.fft.fft([1, 0.3j], 64)[list(wlan.DATA_CARRIERS)]
     assert len(outputs) == 10
     assert 10 * np.log10(plain / ours) > 1.5
     assert ours == pytest.approx(10**-2.5 * 52 / 64 * np.mean(abs(response) ** -2), rel=0.07)
@@ -137,7 +138,7 @@ def turned(samples, *blocks):
     """With the data carriers of some blocks after SIGNAL turned by 90°, as later standards mark theirs."""
     for start in air.PREAMBLE + 80 * np.array(blocks):
         bins = np.fft.fft(samples[start + 16 : start + 80], norm="ortho")
-        bins[list(ofdm.DATA_CARRIERS)] *= 1j
+        bins[list(wlan.DATA_CARRIERS)] *= 1j
         samples[start : start + 80] = ofdm.modulate(bins, 16)
     return samples
 
@@ -150,7 +151,7 @@ def unreadable(rng):
     repeated[400:480] = repeated[320:400]
     # The code is linear, so two SIGNAL fields add up to a codeword, whose rate and length are invalid.
     fields = [np.fft.fft(long(mbps)[336:400], norm="ortho") for mbps in (6, 9)]
-    fields[0][list(ofdm.DATA_CARRIERS)] *= -np.sign(fields[1][list(ofdm.DATA_CARRIERS)].real)
+    fields[0][list(wlan.DATA_CARRIERS)] *= -np.sign(fields[1][list(wlan.DATA_CARRIERS)].real)
     headless[320:400] = ofdm.modulate(fields[0], 16)
     return {
         "11n": (turned(long(), 0, 1), "frames_newer_format"),

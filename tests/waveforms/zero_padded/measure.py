@@ -6,12 +6,12 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from blindrx import Receiver
-from blindrx.dsp.blocks.format import BlockFormat, precoder_matrix
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.sim.channel import gaussian
 from blindrx.sim.scoring import score
+from blindrx.waveforms._blocks.layout import BlockFormat, precoder_matrix
+from blindrx.waveforms.zero_padded.paper.subspace import convolution
 from blindrx.waveforms.zero_padded.settings import MethodName
-from blindrx.waveforms.zero_padded.subspace import convolution
 from tests.papers.presentation import table
 
 ZEROS = {
@@ -44,7 +44,7 @@ def link(seed, blocks, snr_db=20, zeros=None, doppler=0.0, colour=(1,), **settin
     settings = {"sample_rate": 1e6, "symbol_rate": 1e6, "block_symbols": 16, "guard": 4} | settings
     size, antennas = settings["block_symbols"], settings.get("antennas", 1)
     format = BlockFormat(precoder_matrix(settings.get("precoder", "identity"), size), settings["guard"])
-    symbols = rng.choice(constellation(settings.get("constellation", "qpsk")).points, (1, blocks, size))
+    symbols = rng.choice(alphabet_of(settings.get("constellation", "qpsk")).points, (1, blocks, size))
     sent, times = format.encode(symbols)[0], np.arange(blocks * format.period)
     knots = np.linspace(0, times[-1], 400 if doppler else 2)
     turns = doppler * np.cos(rng.uniform(0, 2 * np.pi, (antennas, 5, 8, 1))) * knots

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 from blindrx.waveforms.zero_padded import scaglione
-from blindrx.waveforms.zero_padded.subspace import convolution
+from blindrx.waveforms.zero_padded.paper.subspace import convolution
 from tests.papers.scaglione import error, transmit
 
 TAPS = np.poly([0.6j, -0.5, 0.3 + 0.3j])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from blindrx import Receiver
-from blindrx.dsp.blocks.learning import DecisionLearner
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
+from blindrx.waveforms._blocks.track.learning import DecisionLearner
 from tests.waveforms.zero_padded.measure import ZEROS, link
 
 SKEWED = np.eye(16) + 0.1 * np.random.default_rng(0).normal(size=(16, 16))

@@ -8,7 +8,7 @@ from blindrx.settings import split_list, wrong
 from blindrx.waveforms._blocks.settings import MOST_BLOCK_SYMBOLS, BlockSettings
 
 if TYPE_CHECKING:
-    from blindrx.dsp.blocks.pilot import Pilot
+    from blindrx.waveforms._blocks.pilot import Pilot
 
 LEAST_INTERVAL, MOST_INTERVAL = 4, 256
 _MOST_VALUES = 4 * MOST_BLOCK_SYMBOLS
@@ -59,7 +59,7 @@ class PilotSettings(BlockSettings):
             )
         if given and len(given) != layers * size:
             raise wrong("pilot_block", given, f"it should have {layers * size} symbols, not {len(given)}")
-        from blindrx.dsp.blocks.pilot import Pilot
+        from blindrx.waveforms._blocks.pilot import Pilot
 
         try:
             return Pilot.of(self.constellation, layers, size, self.pilot_interval, given)

@@ -18,7 +18,7 @@ Matrix = tuple[tuple[complex, ...], ...]
 def _read_precoder(value: Any) -> str | Matrix:
     if isinstance(value, str) and fold_case(value) in PRECODERS:
         return str(fold_case(value))
-    from blindrx.waveforms._blocks.matrix import read_matrix  # imports NumPy
+    from blindrx.waveforms._blocks.precoder_text import read_matrix  # imports NumPy
 
     return read_matrix(value, MOST_BLOCK_SYMBOLS, PRECODERS)
 

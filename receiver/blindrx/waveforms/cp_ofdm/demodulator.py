@@ -1,65 +1,16 @@
-"""Joins acquisition and tracking for the supervisor."""
+"""Builds the receiver for `method`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-
-from blindrx.arrays import Samples
-from blindrx.waveforms.contract import Engine, Geometry, Locate, Solution, Tracker
-from blindrx.waveforms.cp_ofdm.acquisition import Acquirer
-from blindrx.waveforms.cp_ofdm.delays import Delays
-from blindrx.waveforms.cp_ofdm.layout import Layout
+from blindrx.waveforms._continuous.engine import ContinuousEngine
+from blindrx.waveforms.contract import Engine, Locate
+from blindrx.waveforms.cp_ofdm.auto import Demodulator
 from blindrx.waveforms.cp_ofdm.settings import Settings
-from blindrx.waveforms.cp_ofdm.synchronise import PrefixCorrelation
-from blindrx.waveforms.cp_ofdm.tracker import JointTracker
-from blindrx.waveforms.supervisor import Supervisor
-
-
-@dataclass(frozen=True)
-class Found:
-    begin: Callable[[int], Tracker]
-
-    def track(self, start: int) -> Tracker:
-        return self.begin(start)
-
-
-def geometry(layout: Layout) -> Geometry:
-    period, sparse = layout.period, max(1, 48 // len(layout.data))
-    # A large FFT has enough carriers to acquire on fewer symbols, and its channel holds still for fewer.
-    first, longest = (64, 256) if layout.fft_size <= 256 else (32, 128)
-    return Geometry(
-        rate=layout.rate,
-        bandwidth=layout.rate * min((layout.outermost + 4) / layout.fft_size, 0.49),
-        shortest=period * 4,
-        first=period * first,
-        longest=period * longest,
-        tile=period,
-        patience=32 * sparse,
-        # Enough carriers and symbols to measure the power steadily.
-        margin=8 * max(period * max(4, 200 // len(layout.used)) // 8, 32),
-    )
-
-
-class Demodulator:
-    def __init__(self, settings: Settings) -> None:
-        self._layout = Layout(settings)
-        self._delays = Delays(self._layout)
-        self._acquirer = Acquirer(settings, self._layout, self._delays)
-        self.geometry, self.constellation = geometry(self._layout), settings.constellation
-
-    def detect(self, window: Samples) -> bool:
-        return PrefixCorrelation(self._layout, window).stands_out()
-
-    def acquire(self, window: Samples, start: int) -> Solution | None:
-        found = self._acquirer.acquire(window)
-        if found is None:
-            return None
-        return Found(partial(JointTracker, self._layout, self._delays, found, start))
 
 
 def build(settings: Settings, locate: Locate) -> Engine:
     if settings.method == "auto":
-        return Supervisor(Demodulator(settings), settings.antennas, locate)
-    from blindrx.waveforms.cp_ofdm.methods import engine  # here, so that `auto` compiles none of its kernels
+        return ContinuousEngine(Demodulator(settings), settings.antennas, locate)
+    from blindrx.waveforms.cp_ofdm.methods import (
+        demodulator,  # here, so that `auto` compiles none of its kernels
+    )
 
-    return engine.build(settings, locate)
+    return demodulator.build(settings, locate)

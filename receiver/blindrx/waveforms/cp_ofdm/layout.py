@@ -9,10 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, Samples
+from blindrx.arrays import Array
 from blindrx.dsp import fft, resample
-from blindrx.dsp.constellation import constellation
-from blindrx.dsp.kernel import C8_1D, C8_2D, F4_2D, I8_1D, INT, tuple_type
+from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp.decide import Slicer
+from blindrx.dsp.jit.types import (
+    C8_1D,
+    C8_2D,
+    F4_2D,
+    I8_1D,
+)
 from blindrx.waveforms.cp_ofdm.settings import Settings
 
 
@@ -22,20 +28,16 @@ class Grid(NamedTuple):
     plan: fft.Plan
     """Its `order` is empty where M is not a power of two."""
     period: int
-    order: int
-    """Of the constellation."""
-    used: Array
+    slicer: Slicer
+    used: I8_1D
     """(K,) signed indices."""
-    data: Array
+    data: I8_1D
     """Which of the used carriers hold data."""
-    pilots: Samples
+    pilots: C8_1D
     """(K,), zero on data carriers."""
-    training: Samples
+    training: C8_2D
     """(training symbols, K)."""
-    interpolator: Floats
-
-
-GRID = tuple_type(Grid, fft.PLAN, INT, INT, I8_1D, I8_1D, C8_1D, C8_2D, F4_2D)
+    interpolator: F4_2D
 
 
 def _plan(size: int) -> fft.Plan:
@@ -49,7 +51,7 @@ class Layout:
         self.fft_size, self.prefix = settings.fft_size, settings.prefix
         self.period = self.fft_size + self.prefix
         self.rate, self.antennas = settings.rate, settings.antennas
-        self.alphabet = constellation(settings.constellation)
+        self.alphabet = alphabet_of(settings.constellation)
         used = settings.used_carriers
         self.used = np.array(used, np.int64)
         self.pilots = np.array([settings.pilots.get(k, 0) for k in used], complex)
@@ -63,7 +65,7 @@ class Layout:
         self.grid = Grid(
             _plan(self.fft_size),
             self.period,
-            self.alphabet.order,
+            self.alphabet.slicer,
             self.used,
             self.data,
             self.pilots.astype(np.complex64),

@@ -13,14 +13,14 @@
 A channel is L + 1 taps, earliest first, for a prefix of L samples.
 """
 
-from blindrx.waveforms.cp_ofdm.baselines import Carriers, decision_directed, training_channel
-from blindrx.waveforms.cp_ofdm.subspace import (
+from blindrx.waveforms.cp_ofdm.paper.baselines import Carriers, decision_directed, training_channel
+from blindrx.waveforms.cp_ofdm.paper.subspace import (
     SubspaceModel,
     blind_channel,
     scale_to_pilots,
     semi_blind_channel,
 )
-from blindrx.waveforms.cp_ofdm.subspace_tracker import SubspaceTracker
+from blindrx.waveforms.cp_ofdm.paper.subspace_tracker import SubspaceTracker
 
 __all__ = [
     "Carriers",

@@ -76,27 +76,27 @@ def _parse_training(value: Any) -> Any:
 
 def _parse_polarity(value: Any) -> Any:
     if isinstance(value, str) and fold_case(value) in ("802.11", "hiperlan2"):
-        from blindrx.dsp.ofdm import POLARITY  # here, because it brings NumPy
+        from blindrx.codes.wlan import POLARITY  # here, because it brings NumPy
 
         return POLARITY
     return split_list(value)
 
 
 def _hiperlan2() -> dict[str, Any]:
-    from blindrx.dsp import ofdm  # here, because it brings NumPy
+    from blindrx.codes import wlan
 
     # The preamble ends with a double prefix and two copies of one symbol. On the grid of the data that
     # is two ordinary symbols, the first delayed cyclically by a prefix, which is a quarter of its length.
-    delayed = {k: value * (1, -1j, -1, 1j)[k % 4] for k, value in ofdm.LONG_TRAINING.items()}
+    delayed = {k: value * (1, -1j, -1, 1j)[k % 4] for k, value in wlan.LONG_TRAINING.items()}
     return {
-        "sample_rate": ofdm.SAMPLE_RATE,
-        "subcarrier_spacing": ofdm.SAMPLE_RATE / ofdm.FFT_SIZE,
-        "fft_size": ofdm.FFT_SIZE,
-        "prefix": ofdm.PREFIX,
-        "carriers": ofdm.DATA_CARRIERS,
-        "pilots": ofdm.PILOTS,
-        "pilot_polarity": ofdm.POLARITY,
-        "training": (delayed, ofdm.LONG_TRAINING),
+        "sample_rate": wlan.SAMPLE_RATE,
+        "subcarrier_spacing": wlan.SAMPLE_RATE / wlan.FFT_SIZE,
+        "fft_size": wlan.FFT_SIZE,
+        "prefix": wlan.PREFIX,
+        "carriers": wlan.DATA_CARRIERS,
+        "pilots": wlan.PILOTS,
+        "pilot_polarity": wlan.POLARITY,
+        "training": (delayed, wlan.LONG_TRAINING),
     }
 
 

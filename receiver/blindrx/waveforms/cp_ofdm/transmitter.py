@@ -4,7 +4,7 @@ import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.dsp import ofdm
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms.cp_ofdm.settings import Settings
 
 FRAME_SYMBOLS = 500
@@ -17,7 +17,7 @@ class Transmitter:
     def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
         self.rate = settings.rate
         self._settings, self._rng = settings, rng
-        self._points = constellation(settings.constellation).points
+        self._points = alphabet_of(settings.constellation).points
         self._data = np.sort(settings.carriers)
         self._pilots = ofdm.spectrum(settings.pilots, settings.fft_size)
         self._training = [ofdm.spectrum(row, settings.fft_size) for row in settings.training_symbols]

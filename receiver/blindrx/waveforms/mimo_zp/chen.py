@@ -13,17 +13,17 @@ Systems" (2008), as functions on recorded, block-aligned samples.
 Samples are (antennas, n), symbols (layers, m), and channels (antennas, layers, taps).
 """
 
-from blindrx.waveforms.mimo_zp.ambiguity import mixing_from_constellation, mixing_from_pilot, remix
-from blindrx.waveforms.mimo_zp.equalization import equalize, recoverable
-from blindrx.waveforms.mimo_zp.identification import (
+from blindrx.waveforms.mimo_zp.paper.ambiguity import mixing_from_constellation, mixing_from_pilot, remix
+from blindrx.waveforms.mimo_zp.paper.equalization import equalize, recoverable
+from blindrx.waveforms.mimo_zp.paper.identification import (
     block_covariance,
     channel_from_products,
     estimate_noise,
     least_squares_products,
     triangular_products,
 )
+from blindrx.waveforms.mimo_zp.paper.subspace import subspace_channel
 from blindrx.waveforms.mimo_zp.precoding import noise_gain, optimal_powers
-from blindrx.waveforms.mimo_zp.subspace import subspace_channel
 
 __all__ = [
     "block_covariance",

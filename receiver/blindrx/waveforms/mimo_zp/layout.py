@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blindrx.dsp.blocks.format import BlockFormat
+from blindrx.waveforms._blocks.layout import BlockFormat
 from blindrx.waveforms.mimo_zp.precoding import optimal_powers
 from blindrx.waveforms.mimo_zp.settings import Settings
 

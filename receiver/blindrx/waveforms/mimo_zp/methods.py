@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from blindrx.arrays import Array
-from blindrx.dsp.blocks.capture import Capture
-from blindrx.dsp.blocks.equalizer import Equalizer, design
-from blindrx.dsp.blocks.format import BlockFormat
-from blindrx.dsp.blocks.method import from_method
-from blindrx.dsp.blocks.refine import Fit
-from blindrx.dsp.blocks.statistics import BlockStatistics
+from blindrx.waveforms._blocks.acquire.capture import Capture
+from blindrx.waveforms._blocks.acquire.refine import Fit
+from blindrx.waveforms._blocks.equalizer import Equalizer, design
+from blindrx.waveforms._blocks.layout import BlockFormat
+from blindrx.waveforms._blocks.methods.method import from_method
+from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
 from blindrx.waveforms.mimo_zp import chen
-from blindrx.waveforms.mimo_zp.acquisition import LayeredDemodulator, profile_of
-from blindrx.waveforms.mimo_zp.rough import cyclic_correlations, likely_offsets
+from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator, profile_of
+from blindrx.waveforms.mimo_zp.acquire.rough import cyclic_correlations, likely_offsets
 from blindrx.waveforms.mimo_zp.settings import Settings
 
 _OFFSETS = 2

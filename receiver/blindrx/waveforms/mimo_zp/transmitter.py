@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blindrx.waveforms._blocks.pilot_transmitter import PilotTransmitter
+from blindrx.waveforms._blocks.transmitter import PilotTransmitter
 from blindrx.waveforms.mimo_zp.layout import format_of
 from blindrx.waveforms.mimo_zp.settings import Settings
 

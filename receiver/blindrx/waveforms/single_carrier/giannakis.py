@@ -7,8 +7,8 @@ Samples and channels are (n,) or (antennas, n), at `oversampling` samples a symb
 unit power. Orders and delays count symbols. Taps are (antennas, oversampling · (order + 1)).
 """
 
-from blindrx.waveforms.single_carrier.cyclic.adaptive import CMA, CyclicLMS, CyclicRLS
-from blindrx.waveforms.single_carrier.cyclic.direct import (
+from blindrx.waveforms.single_carrier.paper.adaptive import CMA, CyclicLMS, CyclicRLS
+from blindrx.waveforms.single_carrier.paper.direct import (
     best_delay,
     delay_errors,
     iir_zf_mmse,
@@ -16,8 +16,8 @@ from blindrx.waveforms.single_carrier.cyclic.direct import (
     zero_forcing,
     zf_mmse,
 )
-from blindrx.waveforms.single_carrier.cyclic.layout import equalize
-from blindrx.waveforms.single_carrier.cyclic.statistics import Statistics
+from blindrx.waveforms.single_carrier.paper.notation import equalize
+from blindrx.waveforms.single_carrier.paper.statistics import Statistics
 
 __all__ = [
     "CMA",

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from blindrx.arrays import Samples
-from blindrx.dsp.constellation import constellation
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.waveforms.single_carrier.settings import Settings
 
@@ -16,7 +16,7 @@ class Transmitter:
 
     def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
         self.rate = 2 * settings.symbol_rate
-        self._points, self._rng = constellation(settings.constellation).points, rng
+        self._points, self._rng = alphabet_of(settings.constellation).points, rng
         self._pulse = root_raised_cosine(np.arange(-2 * _HALF_SPAN, 2 * _HALF_SPAN + 1) / 2, _ROLLOFF)
         self._history = np.zeros(2 * _HALF_SPAN, complex)
 

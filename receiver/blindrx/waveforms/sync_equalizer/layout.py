@@ -1,6 +1,6 @@
 """The block format that the settings describe."""
 
-from blindrx.dsp.blocks.format import BlockFormat, precoder_matrix
+from blindrx.waveforms._blocks.layout import BlockFormat, precoder_matrix
 from blindrx.waveforms.sync_equalizer.settings import Settings
 
 

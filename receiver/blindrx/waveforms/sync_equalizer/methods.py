@@ -6,22 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.dsp.blocks.capture import Capture
-from blindrx.dsp.blocks.equalizer import Equalizer as BlockEqualizer
-from blindrx.dsp.blocks.equalizer import windows as stretches
-from blindrx.dsp.blocks.format import BlockFormat
-from blindrx.dsp.blocks.method import from_method
-from blindrx.dsp.blocks.pilot import Pilot, sight
-from blindrx.dsp.blocks.refine import Fit
-from blindrx.dsp.blocks.statistics import BlockStatistics
-from blindrx.waveforms._blocks.piloted import PilotedDemodulator
-from blindrx.waveforms.sync_equalizer import acquisition, theorems
-from blindrx.waveforms.sync_equalizer.guard_check import guard_holds
+from blindrx.waveforms._blocks.acquire.capture import Capture
+from blindrx.waveforms._blocks.acquire.refine import Fit
+from blindrx.waveforms._blocks.auto import PilotedDemodulator
+from blindrx.waveforms._blocks.equalizer import Equalizer as BlockEqualizer
+from blindrx.waveforms._blocks.equalizer import windows as stretches
+from blindrx.waveforms._blocks.layout import BlockFormat
+from blindrx.waveforms._blocks.methods.method import from_method
+from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
+from blindrx.waveforms._blocks.pilot import Pilot, sight
+from blindrx.waveforms.sync_equalizer.acquire import acquisition
+from blindrx.waveforms.sync_equalizer.acquire.guard_check import guard_holds
 from blindrx.waveforms.sync_equalizer.layout import format_of
-from blindrx.waveforms.sync_equalizer.search import solutions_by_phase, with_carrier_of
+from blindrx.waveforms.sync_equalizer.paper import theorems
+from blindrx.waveforms.sync_equalizer.paper.phase_search import solutions_by_phase, with_carrier_of
+from blindrx.waveforms.sync_equalizer.paper.theorems import Equalizer
+from blindrx.waveforms.sync_equalizer.paper.windows import Windows, running_moments
 from blindrx.waveforms.sync_equalizer.settings import Settings
-from blindrx.waveforms.sync_equalizer.theorems import Equalizer
-from blindrx.waveforms.sync_equalizer.windows import Windows, running_moments
 
 
 class Quadratic:

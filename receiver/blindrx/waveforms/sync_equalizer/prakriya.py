@@ -8,15 +8,15 @@ Samples are (branches, n), one a symbol. The output is the sent stream, up to a 
 Its guards begin at `equalizer.phase` and every block period after that, and lead their blocks.
 """
 
-from blindrx.waveforms.sync_equalizer.search import searched_equalizer
-from blindrx.waveforms.sync_equalizer.theorems import (
+from blindrx.waveforms.sync_equalizer.paper.phase_search import searched_equalizer
+from blindrx.waveforms.sync_equalizer.paper.theorems import (
     Equalizer,
     paired_equalizers,
     quadratic_equalizer,
     semi_blind_equalizer,
     synchronizer_equalizer,
 )
-from blindrx.waveforms.sync_equalizer.windows import Windows
+from blindrx.waveforms.sync_equalizer.paper.windows import Windows
 
 __all__ = [
     "Equalizer",

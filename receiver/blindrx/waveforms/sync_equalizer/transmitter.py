@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blindrx.waveforms._blocks.pilot_transmitter import PilotTransmitter
+from blindrx.waveforms._blocks.transmitter import PilotTransmitter
 from blindrx.waveforms.sync_equalizer.layout import format_of
 from blindrx.waveforms.sync_equalizer.settings import Settings
 

@@ -6,18 +6,18 @@ import numpy as np
 from scipy import linalg
 
 from blindrx.arrays import Array
-from blindrx.dsp.blocks.capture import Capture
-from blindrx.dsp.blocks.equalizer import Equalizer, windows
-from blindrx.dsp.blocks.format import BlockFormat
-from blindrx.dsp.blocks.method import Method, from_method
-from blindrx.dsp.blocks.refine import Fit
-from blindrx.dsp.blocks.statistics import BlockStatistics
-from blindrx.waveforms._blocks.demodulator import BlockDemodulator
-from blindrx.waveforms.zero_padded import direct
-from blindrx.waveforms.zero_padded.adaptive import AdaptiveDirect
-from blindrx.waveforms.zero_padded.likelihood import likely_offsets
+from blindrx.waveforms._blocks.acquire.capture import Capture
+from blindrx.waveforms._blocks.acquire.refine import Fit
+from blindrx.waveforms._blocks.auto import BlockDemodulator
+from blindrx.waveforms._blocks.equalizer import Equalizer, Method, windows
+from blindrx.waveforms._blocks.layout import BlockFormat
+from blindrx.waveforms._blocks.methods.method import from_method
+from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
+from blindrx.waveforms.zero_padded.paper import direct
+from blindrx.waveforms.zero_padded.paper.adaptive import AdaptiveDirect
+from blindrx.waveforms.zero_padded.paper.likelihood import likely_offsets
+from blindrx.waveforms.zero_padded.paper.subspace import block_equalizer, convolution, subspace_channel
 from blindrx.waveforms.zero_padded.settings import Settings
-from blindrx.waveforms.zero_padded.subspace import block_equalizer, convolution, subspace_channel
 
 _MOST_RANK_PERIOD = 96  # Theorem 4 costs O(P⁴), which is a tenth of a second here
 _LEAST_NOISE = 1e-9

@@ -18,18 +18,18 @@ is right up to a complex gain, for any symbols that span M dimensions and wherev
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.dsp.blocks.equalizer import windows
-from blindrx.dsp.blocks.format import precoder_matrix
-from blindrx.waveforms.zero_padded.adaptive import AdaptiveDirect
-from blindrx.waveforms.zero_padded.direct import (
+from blindrx.waveforms._blocks.equalizer import windows
+from blindrx.waveforms._blocks.layout import precoder_matrix
+from blindrx.waveforms.zero_padded.paper.adaptive import AdaptiveDirect
+from blindrx.waveforms.zero_padded.paper.direct import (
     best_delay,
     delayed_equalizer,
     direct_equalizer,
     direct_taps,
     rank_metric,
 )
-from blindrx.waveforms.zero_padded.likelihood import likely_offsets
-from blindrx.waveforms.zero_padded.subspace import block_equalizer, subspace_channel
+from blindrx.waveforms.zero_padded.paper.likelihood import likely_offsets
+from blindrx.waveforms.zero_padded.paper.subspace import block_equalizer, subspace_channel
 
 __all__ = [
     "AdaptiveDirect",

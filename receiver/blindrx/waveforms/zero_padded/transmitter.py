@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blindrx.dsp.blocks.format import BlockFormat, precoder_matrix
+from blindrx.waveforms._blocks.layout import BlockFormat, precoder_matrix
 from blindrx.waveforms._blocks.transmitter import BlockTransmitter
 from blindrx.waveforms.zero_padded.settings import Settings
 

@@ -9,16 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import fft, lock
-from blindrx.dsp import vector as v
-from blindrx.dsp.kernel import C8_2D, C8_3D, I8_1D, INT, REAL, array_type, kernel, tuple_type
-from blindrx.dsp.scalar import int64
-from blindrx.waveforms.cp_ofdm import state as s
-from blindrx.waveforms.cp_ofdm.decisions import decide
+from blindrx.dsp import lock
+from blindrx.dsp.decide import decide
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, kernel
+from blindrx.dsp.jit.scalar import int64
+from blindrx.dsp.jit.types import (
+    C8_2D,
+    C8_3D,
+    I8_1D,
+    I8_2D,
+)
 from blindrx.waveforms.cp_ofdm.delays import Modes
 from blindrx.waveforms.cp_ofdm.methods import estimate as e
-from blindrx.waveforms.cp_ofdm.spectra import lane_value
-from blindrx.waveforms.cp_ofdm.track import MACHINE, SINK, Machine, Sink, close_batch, open_batch
+from blindrx.waveforms.cp_ofdm.track import state as s
+from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, open_batch
 
 NEXT_ROW, SEQUENCES = range(2)
 
@@ -26,19 +32,16 @@ NEXT_ROW, SEQUENCES = range(2)
 class Baseline(NamedTuple):
     forgetting_factor: float
     """1 ignores the decisions."""
-    spans: Array
-    denoisers: Samples
+    spans: I8_2D
+    denoisers: C8_3D
     """(2·bands, carriers read, carriers read): the bands' matrices for training, and then for decisions."""
-    measured: Samples
+    measured: C8_2D
     """(antennas, K), before denoising."""
-    sums: Samples
+    sums: C8_2D
     """(antennas, K): the training sequence so far, correlated with what it should be."""
-    progress: Array
+    progress: I8_1D
     """The training symbol that should come next, and how many whole sequences have come."""
-    work: Samples
-
-
-BASELINE = tuple_type(Baseline, REAL, array_type(np.int64, 2), C8_3D, C8_2D, C8_2D, I8_1D, C8_2D)
+    work: C8_2D
 
 
 def denoisers(modes: Modes, precisions: Array) -> Samples:
@@ -52,7 +55,7 @@ def denoisers(modes: Modes, precisions: Array) -> Samples:
     return result.reshape(-1, *result.shape[2:])
 
 
-@kernel(allocates=False)
+@kernel
 def _denoise(base: Baseline, kind: int, response: Samples) -> None:
     for a in range(len(response)):
         for band in range(len(base.spans)):
@@ -68,18 +71,18 @@ def _denoise(base: Baseline, kind: int, response: Samples) -> None:
                 response[a, k] = base.work[0, k - first]
 
 
-@kernel(allocates=False)
+@kernel
 def _train(machine: Machine, base: Baseline, size: int, response: Samples) -> None:
     """Starts afresh from each whole training sequence (eq. 22)."""
     known, count = machine.grid.training, len(machine.grid.used)
     for lane in range(size):
-        row = int(machine.lanes.figures[s.IS_TRAINING, lane]) - 1
+        row = int(machine.batch.figures[s.IS_TRAINING, lane]) - 1
         if row != 0 and row != base.progress[NEXT_ROW]:
             base.progress[NEXT_ROW] = 0
             continue
         for a in range(len(response)):
             for k in range(count):
-                match = lane_value(machine.lanes.spectra, a * count + k, lane) * known[row, k].conjugate()
+                match = lanes.get_lane(machine.batch.spectra, a * count + k, lane) * known[row, k].conjugate()
                 base.sums[a, k] = match + (base.sums[a, k] if row else 0)
         base.progress[NEXT_ROW] = (row + 1) % len(known)
         if row + 1 == len(known):
@@ -96,15 +99,15 @@ def _train(machine: Machine, base: Baseline, size: int, response: Samples) -> No
                     base.measured[a, k] = response[a, k]
 
 
-@kernel(allocates=False)
+@kernel
 def _follow_decisions(machine: Machine, base: Baseline, response: Samples) -> None:
-    grid, lanes = machine.grid, machine.lanes
-    rate, turn = 1 - base.forgetting_factor ** e.learnable(machine), fft.get(lanes.values, s.TURN)
+    grid, batch = machine.grid, machine.batch
+    rate, turn = 1 - base.forgetting_factor ** e.learnable(machine), lanes.get(batch.values, s.DEROTATION)
     if rate == 0:
         return
     for k in range(len(grid.used)):
         if grid.pilots[k] == 0:
-            sent = decide(fft.times(fft.get(lanes.equalized, k), turn), grid.order)
+            sent = decide(lanes.times(lanes.get(batch.equalized, k), turn), grid.slicer)
         else:
             sent = e.sent_pilot(machine, k)
         for a in range(len(response)):
@@ -112,9 +115,9 @@ def _follow_decisions(machine: Machine, base: Baseline, response: Samples) -> No
     _denoise(base, 1, response)
 
 
-@kernel(MACHINE, e.ESTIMATE, BASELINE, C8_2D, INT, INT, SINK, allocates=False)
+@entry
 def track(
-    machine: Machine, own: e.Estimate, base: Baseline, data: Samples, origin: int, count: int, sink: Sink
+    machine: Machine, own: e.Estimate, base: Baseline, data: C8_2D, origin: int, count: int, sink: Sink
 ) -> int:
     """As `track.track`."""
     at = int64(0)

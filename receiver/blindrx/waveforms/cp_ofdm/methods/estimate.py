@@ -5,27 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, Samples
-from blindrx.dsp import fft, lock
-from blindrx.dsp import vector as v
-from blindrx.dsp.kernel import C8_1D, C8_2D, F4_1D, kernel, tuple_type
-from blindrx.dsp.scalar import phasor, squared
-from blindrx.waveforms.cp_ofdm import equalize
-from blindrx.waveforms.cp_ofdm import state as s
-from blindrx.waveforms.cp_ofdm.spectra import lane_sum, scaled
-from blindrx.waveforms.cp_ofdm.track import Machine
+from blindrx.arrays import Array
+from blindrx.dsp import lock
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import inline, kernel
+from blindrx.dsp.jit.scalar import phasor, squared
+from blindrx.dsp.jit.types import (
+    C8_1D,
+    C8_2D,
+    F4_1D,
+)
+from blindrx.waveforms.cp_ofdm.track import equalize
+from blindrx.waveforms.cp_ofdm.track import state as s
+from blindrx.waveforms.cp_ofdm.track.loop import Machine
 
 
 class Estimate(NamedTuple):
-    response: Samples
+    response: C8_2D
     """(antennas, K)."""
-    errors: Floats
+    errors: F4_1D
     """(K,): the error power of the symbols that it gives."""
-    agreement: Samples
+    agreement: C8_1D
     """(K,) of working space."""
-
-
-ESTIMATE = tuple_type(Estimate, C8_2D, F4_1D, C8_1D)
 
 
 def estimate(response: Array) -> Estimate:
@@ -34,7 +36,7 @@ def estimate(response: Array) -> Estimate:
     return Estimate(own, np.ones(count, np.float32), np.zeros(count, np.complex64))
 
 
-@kernel(allocates=False)
+@kernel
 def _synchronise(machine: Machine, own: Estimate) -> None:
     """Gives the estimate the joint tracker's phase and timing: a turn, and a tilt across the carriers."""
     used, carriers, total = machine.grid.used, machine.carriers, 0j
@@ -61,56 +63,56 @@ def _synchronise(machine: Machine, own: Estimate) -> None:
             own.response[a, k] *= ramp
 
 
-@kernel(allocates=False)
+@kernel
 def _combine(machine: Machine, own: Estimate) -> None:
     """Maximum-ratio combining. The joint tracker's channel stands in for the truth in the error power."""
-    carriers, lanes, count = machine.carriers, machine.lanes, len(machine.grid.used)
+    carriers, batch, count = machine.carriers, machine.batch, len(machine.grid.used)
     for k in range(count):
-        z, gain, bias = fft.spread(0j), 1e-12, 0j
+        z, gain, bias = lanes.spread(0j), 1e-12, 0j
         for a in range(len(own.response)):
             weighted = own.response[a, k].conjugate() * (1 / carriers.noise[a])
-            z = fft.plus(z, fft.times(fft.get(lanes.spectra, a * count + k), fft.spread(weighted)))
+            z = lanes.plus(z, lanes.times(lanes.get(batch.spectra, a * count + k), lanes.spread(weighted)))
             gain += (weighted * own.response[a, k]).real
             bias += weighted * carriers.channel[a, 0, k]
-        fft.put(lanes.equalized, k, scaled(z, v.splat(1 / gain)))
+        lanes.put(batch.equalized, k, lanes.scaled(z, v.splat(1 / gain)))
         own.errors[k] = carriers.figures[s.EXCESS, k] / gain + squared(bias * (1 / gain) - 1)
 
 
-@kernel(allocates=False)
+@kernel
 def apply(machine: Machine, own: Estimate, size: int, verdicts: Array) -> None:
-    """Replaces the equalized lanes, and doubts them if they fit the constellation poorly."""
-    lanes = machine.lanes
+    """Replaces the equalized batch, and doubts them if they fit the constellation poorly."""
+    batch = machine.batch
     _synchronise(machine, own)
     _combine(machine, own)
-    fft.put(lanes.values, s.TRIAL, fft.get(lanes.values, s.TURN))
-    equalize.align(machine.grid, machine.loops[0], machine.carriers, lanes, s.TRIAL, s.TRIAL_MISFIT)
-    mask = v.load(lanes.figures, (s.LEARN, 0))
-    if not v.total(v.load(lanes.figures, (s.TRIAL_MISFIT, 0)) * mask) <= lock.GOOD_MISFIT * v.total(mask):
+    lanes.put(batch.values, s.TRIAL, lanes.get(batch.values, s.DEROTATION))
+    equalize.align(machine.grid, machine.loops, machine.carriers, batch, s.TRIAL, s.TRIAL_MISFIT)
+    mask = v.load(batch.figures, (s.LEARN, 0))
+    if not v.total(v.load(batch.figures, (s.TRIAL_MISFIT, 0)) * mask) <= lock.GOOD_MISFIT * v.total(mask):
         for lane in range(size):
             verdicts[lane] = max(verdicts[lane], lock.DOUBTFUL)
 
 
-@kernel(inline=True)
-def mean_ratio(machine: Machine, antenna: int, k: int, sent: fft.Pair) -> complex:
+@inline
+def mean_ratio(machine: Machine, antenna: int, k: int, sent: lanes.Pair) -> complex:
     """A carrier's spectrum over what was sent on it, averaged over the symbols to learn from."""
-    lanes = machine.lanes
+    batch = machine.batch
     mask, y = (
-        v.load(lanes.figures, (s.LEARN, 0)),
-        fft.get(lanes.spectra, antenna * len(machine.grid.used) + k),
+        v.load(batch.figures, (s.LEARN, 0)),
+        lanes.get(batch.spectra, antenna * len(machine.grid.used) + k),
     )
-    product = fft.times_conjugate(fft.times(y, fft.get(lanes.values, s.TURN)), sent)
-    return lane_sum(
-        scaled(product, mask / ((sent[0] * sent[0] + sent[1] * sent[1]) * v.splat(v.total(mask))))
+    product = lanes.times_conjugate(lanes.times(y, lanes.get(batch.values, s.DEROTATION)), sent)
+    return lanes.total(
+        lanes.scaled(product, mask / ((sent[0] * sent[0] + sent[1] * sent[1]) * v.splat(v.total(mask))))
     )
 
 
-@kernel(inline=True)
-def sent_pilot(machine: Machine, k: int) -> fft.Pair:
-    signs = equalize.pilot_signs(machine.loops[0], machine.lanes, fft.get(machine.lanes.values, s.TURN))
-    return scaled(fft.spread(machine.grid.pilots[k]), signs)
+@inline
+def sent_pilot(machine: Machine, k: int) -> lanes.Pair:
+    signs = equalize.pilot_signs(machine.loops, machine.batch, lanes.get(machine.batch.values, s.DEROTATION))
+    return lanes.scaled(lanes.spread(machine.grid.pilots[k]), signs)
 
 
-@kernel(inline=True)
+@inline
 def learnable(machine: Machine) -> float:
     """How many of the batch's symbols are good data."""
-    return float(v.total(v.load(machine.lanes.figures, (s.LEARN, 0))))
+    return float(v.total(v.load(machine.batch.figures, (s.LEARN, 0))))

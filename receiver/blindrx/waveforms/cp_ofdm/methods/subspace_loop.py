@@ -6,18 +6,26 @@ import numpy as np
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp import lock
-from blindrx.dsp import vector as v
 from blindrx.dsp.buffer import SLACK
-from blindrx.dsp.kernel import BOOL, C8_1D, C8_2D, C16_2D, INT, REAL, U1_1D, kernel, tuple_type
-from blindrx.dsp.resample import ONE, interpolate
-from blindrx.dsp.scalar import int64, phasor, squared
-from blindrx.waveforms.cp_ofdm import matrices, recursive
-from blindrx.waveforms.cp_ofdm import state as s
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.scalar import int64, phasor, squared
+from blindrx.dsp.jit.types import (
+    C8_1D,
+    C8_2D,
+    C16_2D,
+    U1_1D,
+)
+from blindrx.dsp.linalg import matrices
+from blindrx.dsp.loops import fixed_position
+from blindrx.dsp.resample import ONE, interpolate, lead
 from blindrx.waveforms.cp_ofdm.layout import Layout
 from blindrx.waveforms.cp_ofdm.methods import estimate as e
-from blindrx.waveforms.cp_ofdm.spectra import BATCH
-from blindrx.waveforms.cp_ofdm.subspace import SubspaceModel
-from blindrx.waveforms.cp_ofdm.track import MACHINE, SINK, Machine, Sink, close_batch, open_batch
+from blindrx.waveforms.cp_ofdm.paper import subspace_kernels
+from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel
+from blindrx.waveforms.cp_ofdm.track import state as s
+from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, open_batch
+from blindrx.waveforms.cp_ofdm.track.reader import BATCH
 
 _BATCHES_PER_ESTIMATE = 3  # 48 symbols, where the paper has 50
 _PILOT_MEMORY = 1 - 2 / 21  # as steady as the paper's mean of 20 symbols (eq. 23)
@@ -26,35 +34,31 @@ _PILOT_MEMORY = 1 - 2 / 21  # as steady as the paper's mean of 20 symbols (eq. 2
 class Format(NamedTuple):
     """What stays the same from run to run."""
 
-    shop: recursive.Workshop
+    shop: subspace_kernels.Workshop
     fold: bool
     pilot_weight: float
-    reduction: Samples
-    paths: Samples
+    reduction: C8_2D
+    paths: C8_2D
     """(L + 1, K): the response of each tap."""
-    at_pilots: Array
-    stream: Samples
+    at_pilots: C16_2D
+    stream: C8_2D
     """This and the rest are working space."""
-    taper: Samples
-    raw: Samples
-    reduced: Samples
+    taper: C8_1D
+    raw: C8_2D
+    reduced: C8_2D
 
 
 class Subspace(NamedTuple):
-    memory: recursive.Memory
-    pilot_gains: Array
+    memory: subspace_kernels.Memory
+    pilot_gains: C16_2D
     """(antennas, pilots). For `blind` it has no columns."""
-    was_good: Array
+    was_good: U1_1D
     """(1,): whether the last symbol of the batch before can be half of a snapshot."""
-
-
-FORMAT = tuple_type(Format, recursive.WORKSHOP, BOOL, REAL, C8_2D, C8_2D, C16_2D, C8_2D, C8_1D, C8_2D, C8_2D)
-SUBSPACE = tuple_type(Subspace, recursive.MEMORY, C16_2D, U1_1D)
 
 
 def format_of(layout: Layout, model: SubspaceModel, pilot_weight: float) -> Format:
     return Format(
-        recursive.workshop(model),
+        subspace_kernels.workshop(model),
         model.fold,
         pilot_weight,
         matrices.padded(model.reduction.T),
@@ -67,35 +71,40 @@ def format_of(layout: Layout, model: SubspaceModel, pilot_weight: float) -> Form
     )
 
 
-@kernel(allocates=False)
+@kernel
 def _read_stream(machine: Machine, form: Format, data: Samples, origin: int, first: int, size: int) -> None:
     """From the window of the symbol before lane `first`, to the end of the last lane's."""
-    grid, clock = machine.grid, machine.clock[0]
+    grid, clock = machine.grid, machine.clock
     count = (size - first) * grid.period + len(machine.reader.taper)
-    start = (clock.whole - origin) * ONE + int(
-        (clock.fraction + (first - 1) * grid.period * clock.step) * ONE
-    )
+    start = fixed_position(clock, origin, (first - 1) * grid.period * clock.step)
     if clock.step == 1 and clock.fraction == 0:
         for a in range(len(data)):
             for n in range(0, count, 8):
                 v.store(form.stream, (a, n), v.load(data, (a, start // ONE + n)))
     else:
-        lead = grid.interpolator.shape[1] // 4 - 1
-        interpolate(data, start - lead * ONE, int(clock.step * ONE), grid.interpolator, form.stream, 0, count)
+        interpolate(
+            data,
+            start - lead(grid.interpolator) * ONE,
+            int(clock.step * ONE),
+            grid.interpolator,
+            form.stream,
+            0,
+            count,
+        )
     weight, turn = 1 + 0j, phasor(-clock.frequency * clock.step)
     for n in range(len(form.taper)):
         form.taper[n], weight = weight, weight * turn
 
 
-@kernel(inline=True)
+@inline
 def _tapered(form: Format, antenna: int, start: int, n: int) -> v.Vector:
     return v.multiply(v.load(form.stream, (antenna, start + n)), v.load(form.taper, n))
 
 
-@kernel(allocates=False)
+@kernel
 def _absorb(machine: Machine, form: Format, space: Subspace, data: Samples, origin: int, size: int) -> None:
     """Adds a snapshot for each two good data symbols in a row. Its phase does not matter."""
-    good, period, fft_size = machine.lanes.figures[s.LEARN], machine.grid.period, len(machine.reader.taper)
+    good, period, fft_size = machine.batch.figures[s.LEARN], machine.grid.period, len(machine.reader.taper)
     first = 0 if space.was_good[0] else 1
     _read_stream(machine, form, data, origin, first, size)
     for a in range(len(data)):
@@ -112,11 +121,11 @@ def _absorb(machine: Machine, form: Format, space: Subspace, data: Samples, orig
                     )
                 count += 1
         matrices.multiply(form.raw, False, form.reduction, 0.0, form.reduced)
-        recursive.absorb(space.memory, a, form.reduced[:count])
+        subspace_kernels.absorb(space.memory, a, form.reduced[:count])
     space.was_good[0] = good[size - 1] != 0
 
 
-@kernel(allocates=False)
+@kernel
 def _follow_pilots(machine: Machine, gains: Array) -> None:
     rate, pilot = 1 - _PILOT_MEMORY ** e.learnable(machine), 0
     for k in range(len(machine.grid.used)):
@@ -128,11 +137,11 @@ def _follow_pilots(machine: Machine, gains: Array) -> None:
             pilot += 1
 
 
-@kernel(MACHINE, FORMAT, SUBSPACE, C8_2D, allocates=False)
-def renew(machine: Machine, form: Format, space: Subspace, response: Samples) -> None:
+@entry
+def renew(machine: Machine, form: Format, space: Subspace, response: C8_2D) -> None:
     """Sets the response from the subspace. A blind one takes its complex gain from the joint tracker."""
     for a in range(len(response)):
-        recursive.solve_taps(
+        subspace_kernels.solve_taps(
             form.shop, space.memory, a, form.at_pilots, space.pilot_gains[a], form.pilot_weight
         )
         taps, match, energy = space.memory.taps[a], 0j, 1e-30
@@ -150,13 +159,13 @@ def renew(machine: Machine, form: Format, space: Subspace, response: Samples) ->
                 response[a, k] *= match * (1 / energy)
 
 
-@kernel(MACHINE, e.ESTIMATE, FORMAT, SUBSPACE, C8_2D, INT, INT, SINK, allocates=False)
+@entry
 def track(
     machine: Machine,
     own: e.Estimate,
     form: Format,
     space: Subspace,
-    data: Samples,
+    data: C8_2D,
     origin: int,
     count: int,
     sink: Sink,
@@ -168,9 +177,9 @@ def track(
         e.apply(machine, own, size, sink.verdicts[at:])
         _absorb(machine, form, space, data, origin, size)
         _follow_pilots(machine, space.pilot_gains)
-        if (machine.loops[0].batches + 1) % _BATCHES_PER_ESTIMATE == 0:
+        if (machine.loops.batches + 1) % _BATCHES_PER_ESTIMATE == 0:
             for a in range(len(data)):
-                recursive.iterate(form.shop, space.memory, a)
+                subspace_kernels.iterate(form.shop, space.memory, a)
             renew(machine, form, space, own.response)
         close_batch(machine, size, own.errors, sink, at)
         at += size

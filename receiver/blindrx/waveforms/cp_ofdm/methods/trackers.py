@@ -7,16 +7,16 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import View
 from blindrx.waveforms.contract import Estimates
-from blindrx.waveforms.cp_ofdm import recursive
-from blindrx.waveforms.cp_ofdm.acquisition import Acquired
+from blindrx.waveforms.cp_ofdm.acquire.acquisition import Acquired
 from blindrx.waveforms.cp_ofdm.delays import Delays
 from blindrx.waveforms.cp_ofdm.layout import Layout
 from blindrx.waveforms.cp_ofdm.methods import baseline_loop, subspace_loop
 from blindrx.waveforms.cp_ofdm.methods.estimate import estimate
+from blindrx.waveforms.cp_ofdm.paper import subspace_kernels
+from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel
 from blindrx.waveforms.cp_ofdm.settings import Settings
-from blindrx.waveforms.cp_ofdm.subspace import SubspaceModel
-from blindrx.waveforms.cp_ofdm.track import Sink
-from blindrx.waveforms.cp_ofdm.tracker import JointTracker
+from blindrx.waveforms.cp_ofdm.track.loop import Sink
+from blindrx.waveforms.cp_ofdm.track.tracker import JointTracker
 
 
 class BaselineStart(NamedTuple):
@@ -28,7 +28,7 @@ class SubspaceStart(NamedTuple):
     settings: Settings
     model: SubspaceModel
     form: subspace_loop.Format
-    memory: recursive.Memory
+    memory: subspace_kernels.Memory
 
 
 class _MethodTracker(JointTracker):
@@ -88,7 +88,9 @@ class SubspaceMethodTracker(_MethodTracker):
         self._method, self._form = method, method.form
         self._pilots = layout.piloted if method.settings.method == "semi-blind" else layout.piloted[:0]
         gains = np.array(self._response[:, self._pilots], complex, order="C")
-        self._space = subspace_loop.Subspace(recursive.copied(method.memory), gains, np.zeros(1, np.uint8))
+        self._space = subspace_loop.Subspace(
+            subspace_kernels.copied(method.memory), gains, np.zeros(1, np.uint8)
+        )
         subspace_loop.renew(self._machine, self._form, self._space, self._own.response)
 
     @property
@@ -105,7 +107,9 @@ class SubspaceMethodTracker(_MethodTracker):
         taps = np.pad(self.channel()[:, 0], ((0, 0), (layout.prefix, layout.prefix)))
         moved = taps[:, layout.prefix + shift :][:, : layout.prefix + 1]
         covariances = np.array([model.channel_covariance(row) for row in moved])
-        memory = recursive.memory(model, covariances, settings.forgetting_factor, settings.covariance_window)
+        memory = subspace_kernels.memory(
+            model, covariances, settings.forgetting_factor, settings.covariance_window
+        )
         gains = self._space.pilot_gains * layout.delayed(-shift)[self._pilots]
         self._space = subspace_loop.Subspace(memory, gains, np.zeros(1, np.uint8))
         super()._window_moved(shift)

@@ -1,0 +1,161 @@
+"""A constellation, and all that receivers derive from its points."""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import spatial, special
+
+from blindrx.arrays import Array, Samples
+from blindrx.constellations import POINTS
+from blindrx.dsp import decide
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import C8_1D
+
+_SAME = 1e-3  # of the spacing: points this near count as one
+_HIGHEST_HARMONIC = 64
+_RADII, _RADIUS_STEP = 96, 1 / 32  # the table of `strip` reaches three times the rms amplitude
+
+
+@dataclass(frozen=True, eq=False)
+class Alphabet:
+    name: str
+    points: Array
+    """Distinct, equally likely, and of unit mean power."""
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def _tree(self) -> spatial.KDTree:
+        return spatial.KDTree(_plane(self.points))
+
+    @cached_property
+    def spacing(self) -> float:
+        """The least distance between points."""
+        return float(self._tree.query(_plane(self.points), 2)[0][:, 1].min())
+
+    @cached_property
+    def symmetry(self) -> int:
+        """Turning by 1/symmetry of a circle maps it onto itself."""
+        orders = range(min(self.size, _HIGHEST_HARMONIC), 0, -1)
+        return next(n for n in orders if self.holds(self.points * np.exp(2j * np.pi / n)))
+
+    @cached_property
+    def kurtosis(self) -> float:
+        """E|s|⁴: 1 for PSK, and 2 for Gaussian noise."""
+        return float(np.mean(abs(self.points) ** 4))
+
+    @cached_property
+    def is_real(self) -> bool:
+        return bool(abs(self.points.imag).max() < _SAME * self.spacing)
+
+    @property
+    def is_psk(self) -> bool:
+        return self.symmetry == self.size
+
+    @cached_property
+    def slicer(self) -> decide.Slicer:
+        side = self.size if self.is_real else math.isqrt(self.size)
+        levels = self.spacing * (np.arange(side) - (side - 1) / 2)
+        grid = levels if self.is_real else np.add.outer(levels, 1j * levels).ravel()
+        kind = decide.TABLE
+        if side % 2 == 0 and len(grid) == self.size and self.holds(grid):
+            kind = decide.SIGNS if side == 2 else decide.GRID
+        elif self.size == 8 and self.holds(np.array(POINTS["8psk"])):
+            kind = decide.OCTAGON
+        shape = self.is_real, self.is_psk, self.symmetry, self.spacing, float(levels[-1])
+        return decide.Slicer(kind, *shape, self.points.astype(np.complex64))
+
+    def holds(self, points: Array) -> bool:
+        """Whether all of these are among its own."""
+        return bool(self._tree.query(_plane(points))[0].max() < _SAME * self.spacing)
+
+    def decide(self, z: Array) -> Array:
+        """The nearest points."""
+        flat = _whole_vectors(z, np.complex64)
+        decide.decide_all(flat, self.slicer)
+        return flat[: np.size(z)].reshape(np.shape(z))
+
+    def soften(self, z: Array, noise: ArrayLike) -> tuple[Samples, Array, Array]:
+        """`decide.soften` on an array. The noise broadcasts against it."""
+        means, powers = _whole_vectors(z, np.complex64), _whole_vectors(z, np.float32, noise)
+        likelihoods = np.empty_like(powers)
+        decide.soften_all(means, powers, likelihoods, self.slicer)
+        count, shape = np.size(z), np.shape(z)
+        return means[:count].reshape(shape), powers[:count].reshape(shape), likelihoods[:count].reshape(shape)
+
+    @cached_property
+    def harmonic(self) -> int:
+        """The m whose line `strip` makes strongest: 4 for QAM, 8 for 8PSK. A multiple of the symmetry."""
+        orders = range(self.symmetry, _HIGHEST_HARMONIC + 1, self.symmetry)
+        return max(orders, key=lambda m: _harmonic_table(self, m, self._marginal_noise)[1])
+
+    def strip(self, z: Array, noise: float | None = None) -> Samples:
+        """Takes the modulation off z = (symbol + noise)·exp(jθ), and leaves a mean of phase m·θ.
+
+        The result is c(|z|)·exp(jm·arg z), where c(r) = E[exp(−jm·arg z) given |z| = r and θ = 0]. That
+        weighs each radius by what it says of the phase, which is best for a faint line.
+        """
+        octaves = round(math.log2(noise or self._marginal_noise))
+        stripped = np.array(z, np.complex64, order="C")
+        _strip(stripped.reshape(-1), self.harmonic, _harmonic_table(self, self.harmonic, 2.0**octaves)[0])
+        return stripped
+
+    @property
+    def _marginal_noise(self) -> float:
+        """At which about one decision in ten is wrong; or what a rough equalizer leaves, if that is more."""
+        return max(self.spacing**2 / 6, 0.03)
+
+
+@cache
+def alphabet_of(name: str) -> Alphabet:
+    points = np.array(POINTS[name])
+    points.flags.writeable = False
+    return Alphabet(name, points)
+
+
+def _plane(points: Array) -> Array:
+    return np.column_stack([points.real, points.imag])
+
+
+def _whole_vectors(like: Array, dtype: type, values: ArrayLike | None = None) -> Array:
+    """A flat copy of `like`, or of `values` in its shape, padded with ones to a multiple of 16."""
+    flat: Array = np.empty(-(-np.size(like) // 16) * 16, dtype)
+    flat[: np.size(like)].reshape(np.shape(like))[...] = like if values is None else values
+    flat[np.size(like) :] = 1
+    return flat
+
+
+@lru_cache(maxsize=256)
+def _harmonic_table(alphabet: Alphabet, m: int, noise: float) -> tuple[Samples, float]:
+    """c(r) on a grid of radii, and the mean of |c|².
+
+    A point p adds exp(−(r² + |p|²)/N)·Iₘ(2r|p|/N)·exp(−jm·arg p) to the mth harmonic of the density at r.
+    """
+    rings, ring_of = np.unique(abs(alphabet.points).round(3), return_inverse=True)
+    turns = np.zeros(len(rings), complex)
+    np.add.at(turns, ring_of, np.exp(-1j * m * np.angle(alphabet.points)))
+    r = (np.arange(_RADII)[:, None] + 0.5) * _RADIUS_STEP
+    nearness, argument = np.exp(-((r - rings) ** 2) / noise), 2 * r * rings / noise
+    density = nearness * special.ive(0, argument) @ np.bincount(ring_of)
+    # The floor fades out radii that the noise cannot explain, such as an impulse's.
+    table = nearness * special.ive(m, argument) @ turns / (density + 1e-3 * density.max())
+    return table.astype(np.complex64), float(np.average(abs(table) ** 2, weights=density * r[:, 0]))
+
+
+@entry
+def _strip(z: C8_1D, m: int, table: C8_1D) -> None:
+    for n in range(len(z)):
+        radius = math.sqrt(z[n].real ** 2 + z[n].imag ** 2)
+        if not 0 < radius < _RADII * _RADIUS_STEP:
+            z[n] = 0
+            continue
+        unit = complex(z[n].real / radius, z[n].imag / radius)
+        raised, bits = table[int(radius * (1 / _RADIUS_STEP))], m
+        while bits:
+            raised, unit, bits = raised * unit if bits & 1 else raised, unit * unit, bits >> 1
+        z[n] = raised

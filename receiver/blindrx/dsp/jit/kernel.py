@@ -1,0 +1,81 @@
+"""The decorators for compiled code.
+
+`@entry` declares a kernel that Python calls. It is compiled for exactly the types that its arguments are
+annotated with (see `types`), at its first call or in `compile_kernels`. Any other type is a TypeError rather
+than a compilation in mid-stream. `@kernel` is a helper that takes whatever types other kernels give it, and
+`@inline` is one that LLVM always inlines. A small function that is marked `@either` stays plain Python, and
+kernels may call it too.
+
+Kernels release the GIL, and have no bounds checks: their Python owners check every length. They count no
+references either, so one that creates an array must say `allocates=True`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol, TypeVar, cast, overload
+
+import numba
+from numba.extending import register_jitable
+
+from blindrx.dsp.jit.cache import KernelCache
+from blindrx.dsp.jit.types import types_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Not fastmath=True, which would let LLVM delete the tests for NaN.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_declared: list[Callable[[], None]] = []
+
+
+class _Decorator(Protocol):
+    @overload
+    def __call__(self, function: F, /) -> F: ...
+    @overload
+    def __call__(self, *, allocates: bool) -> Callable[[F], F]: ...
+
+
+def _compiled(role: str, function: Any = None, *, allocates: bool = False) -> Any:
+    if function is None:
+        return partial(_compiled, role, allocates=allocates)
+    # Numba would let a callee inherit `_nrt` from whichever caller compiled it first.
+    options = {"_nrt": allocates, "forceinline": role == "inline", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(function, **_OPTIONS, **options)
+    if role != "inline":
+        dispatcher._cache = KernelCache(function)
+    if role == "entry":
+        _declare(dispatcher)
+    return dispatcher
+
+
+entry = cast(_Decorator, partial(_compiled, "entry"))
+kernel = cast(_Decorator, partial(_compiled, "kernel"))
+inline = cast(_Decorator, partial(_compiled, "inline"))
+either = cast(_Decorator, register_jitable(_nrt=False, forceinline=True, **_OPTIONS))
+
+
+def _declare(dispatcher: Any) -> None:
+    template_for = dispatcher.get_call_template
+
+    def prepare() -> None:
+        with numba.core.compiler_lock.global_compiler_lock:
+            if dispatcher._can_compile:
+                dispatcher.compile(types_of(dispatcher.py_func))
+                dispatcher.disable_compile()
+
+    def called_from_python(*_: Any) -> Any:
+        prepare()
+        return dispatcher
+
+    def called_from_kernel(*arguments: Any) -> Any:
+        prepare()
+        return template_for(*arguments)
+
+    dispatcher._compile_for_args = called_from_python
+    dispatcher.get_call_template = called_from_kernel
+    _declared.append(prepare)
+
+
+def compile_kernels() -> None:
+    """Compiles or loads every entry of the modules imported so far."""
+    for prepare in _declared:
+        prepare()

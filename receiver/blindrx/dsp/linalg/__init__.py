@@ -1,0 +1,1 @@
+"""Solvers for use inside kernels, where a call to LAPACK would cost more than the work."""

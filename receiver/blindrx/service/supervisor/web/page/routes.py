@@ -1,0 +1,111 @@
+"""`/` and its files, and `/view?stream=NAME`: every stream's state, and the panels of the one named.
+
+Only that one is asked for its signals, and only while a page polls. The sums are done here, in the
+supervising process, and at a limited rate however many pages are open.
+"""
+
+import json
+import math
+import threading
+import time
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from blindrx.results import LOSS_REASONS
+from blindrx.service.reports import Snapshot
+from blindrx.service.supervisor.state import StreamState
+from blindrx.service.supervisor.web.server import Response, Route
+
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/icon.svg": ("icon.svg", "image/svg+xml"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "panels", "chart", "units")},
+}
+_NOTHING_FROM_OUTSIDE = {"Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'"}
+_COUNTS = (
+    "input_samples",
+    "missing_samples",
+    "dropped_samples",
+    "symbols",
+    "frames",
+    "runs",
+    "worker_restarts",
+)
+_FRESH_SECONDS = 0.25
+_SPARK_SECONDS = 60
+
+
+def page_routes(streams: Sequence[StreamState]) -> dict[str, Route]:
+    return {path: _file(*entry) for path, entry in _FILES.items()} | {"/view": _Views(streams).answer}
+
+
+def _file(name: str, kind: str) -> Route:
+    body = files(__package__).joinpath(name).read_bytes()
+    return lambda _: Response(body, f"{kind}; charset=utf-8", headers=_NOTHING_FROM_OUTSIDE)
+
+
+class _Views:
+    def __init__(self, streams: Sequence[StreamState]) -> None:
+        self._streams = {stream.name: stream for stream in streams}
+        self._answers: dict[str, tuple[float, Response]] = {}
+        self._lock = threading.Lock()
+
+    def answer(self, query: Mapping[str, str]) -> Response:
+        """A name that is not known, as from an old bookmark, gets the first stream."""
+        stream = self._streams.get(query.get("stream", "")) or next(iter(self._streams.values()))
+        with self._lock:
+            now = time.monotonic()
+            self._answers = {name: kept for name, kept in self._answers.items() if now < kept[0]}
+            if stream.name not in self._answers:
+                body = {"v": 1, "streams": [_summary(s) for s in self._streams.values()], **_detail(stream)}
+                text = json.dumps(_plain(body), separators=(",", ":"))
+                self._answers[stream.name] = now + _FRESH_SECONDS, Response(text, "application/json")
+            return self._answers[stream.name][1]
+
+
+def _summary(stream: StreamState) -> dict[str, Any]:
+    recent = np.array([mer for _, mer in stream.mer_history()[-_SPARK_SECONDS:]], float)
+    return {"name": stream.name, "status": asdict(stream.status), "recent_mer": recent}
+
+
+def _detail(stream: StreamState) -> dict[str, Any]:
+    tally, snapshot = stream.tally(), stream.watch()
+    history = np.array(stream.mer_history(), float).reshape(-1, 2)
+    settings = snapshot.settings if snapshot else {}
+    rejected = sum(n for key, n in tally.items() if isinstance(key, tuple) and key[0] == "rejected_messages")
+    return {
+        "name": stream.name,
+        "input": stream.config.input.input,
+        "settings": {name: value for name, value in settings.items() if isinstance(value, str | int | float)},
+        "counts": {name: tally[name] for name in _COUNTS} | {"rejected_messages": rejected},
+        "lock_losses": {reason: tally["lock_losses", reason] for reason in LOSS_REASONS},
+        "history": {"seconds": history[:, 0] - time.time(), "mer_db": history[:, 1]},
+        "view": _panels(stream, snapshot) if snapshot else None,
+    }
+
+
+def _panels(stream: StreamState, snapshot: Snapshot) -> dict[str, Any]:
+    from blindrx.display.view import make_view  # SciPy is loaded only once someone looks
+
+    status = stream.status
+    settings = {"sample_rate": status.sample_rate} | snapshot.settings
+    signals = snapshot.samples, snapshot.symbols, snapshot.channel
+    return asdict(make_view(status.waveform, settings, *signals, status.carrier_offset))
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it. An array is {"f4": base64 of little-endian floats}, with I and Q in turn."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 1):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return {"f4": b64encode(value.astype("<c8" if value.dtype.kind == "c" else "<f4").tobytes()).decode()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

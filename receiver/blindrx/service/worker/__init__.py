@@ -1,0 +1,1 @@
+"""A worker process: from a live input to published messages."""

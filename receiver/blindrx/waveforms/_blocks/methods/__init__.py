@@ -1,0 +1,1 @@
+"""What the papers' streaming estimators share."""

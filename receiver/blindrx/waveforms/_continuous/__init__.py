@@ -1,0 +1,1 @@
+"""Search, lock and replay, for every waveform that is not sent in packets."""

@@ -1,0 +1,105 @@
+"""First guesses of the channel: from training symbols, from pilots and moments, and from the subspace.
+
+Spectra here are (antennas, symbols, K), free of carrier and clock offset, with equal noise on all antennas.
+"""
+
+import numpy as np
+
+from blindrx.arrays import Array
+from blindrx.waveforms.cp_ofdm.acquire.ambiguity import Measurement
+from blindrx.waveforms.cp_ofdm.acquire.synchronise import combine_blindly, without_modulation
+from blindrx.waveforms.cp_ofdm.layout import Layout
+
+
+def find_training(layout: Layout, spectra: Array) -> Array:
+    """For each symbol, which training symbol it is, or -1.
+
+    With the right values divided out, neighbouring carriers agree. Training symbols that differ only by a
+    delay look alike in this, so the test is on the whole sequence.
+    """
+    rows, count = len(layout.training), spectra.shape[1]
+    found = np.full(count, -1)
+    if not 0 < rows < count:
+        return found
+    agreement = np.zeros(count - rows + 1)
+    for row, values in enumerate(layout.training):
+        filled = np.flatnonzero(values)
+        gains = spectra[:, row : row + len(agreement), filled] / values[filled]
+        pairs = np.sum(gains[..., 1:] * gains[..., :-1].conj(), axis=0)
+        agreement += (abs(pairs.sum(1)) / (abs(pairs).sum(1) + 1e-30)) ** 2 / rows
+    least = max(0.45, 10 / (rows * np.count_nonzero(layout.training, axis=1).min()))
+    while agreement.max() > least:
+        first = int(agreement.argmax())
+        found[first : first + rows] = np.arange(rows)
+        agreement[max(first - rows + 1, 0) : first + rows] = 0
+    return found
+
+
+def from_training(layout: Layout, spectra: Array, training: Array) -> tuple[Array, Array]:
+    """The least-squares channel, and the energy that it rests on at each carrier."""
+    known = layout.training[training[training >= 0]]
+    energy = np.sum(abs(known) ** 2, axis=0)
+    return np.sum(spectra[:, training >= 0] * known.conj(), axis=1) / (energy + 1e-9), energy
+
+
+def follow_pilots(layout: Layout, spectra: Array, noise: float, is_data: Array) -> tuple[Array, Array]:
+    """Each symbol's phase and its pilots' sign. Phases are zero unless they clearly exceed the noise."""
+    count = spectra.shape[1]
+    if not len(layout.piloted):
+        return np.zeros(count), np.ones(count)
+    rows = np.hstack(list(spectra[:, is_data][..., layout.piloted]))
+    left, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+    common = left[:, 0] * np.exp(-0.5j * np.angle(np.sum(left[:, 0] ** 2)))
+    phases = np.unwrap(np.angle(common**2)) / 2
+    phases -= np.pi * np.round(np.median(phases) / np.pi)
+    scatter = len(rows) * noise / (2 * sizes[0] ** 2 + 1e-30)
+    if scatter > 0.02 or np.var(phases) < 3 * scatter + 0.003:
+        phases[:] = 0
+    signs = np.zeros(count)
+    signs[is_data] = np.copysign(1, (common * np.exp(-1j * phases)).real)
+    signs = -signs if _agreement(layout, signs) < 0 else signs
+    return np.interp(np.arange(count), np.flatnonzero(is_data), phases), signs
+
+
+def too_few_signs(layout: Layout, signs: Array) -> bool:
+    """Whether these leave the channel's sign open, though more of the polarity sequence would settle it."""
+    return bool(
+        len(layout.polarity) and _agreement(layout, layout.polarity) and not _agreement(layout, signs)
+    )
+
+
+def _agreement(layout: Layout, signs: Array) -> float:
+    """How much better the signs follow the polarity sequence than its negative, from any place in it."""
+    polarity = layout.polarity if len(layout.polarity) else np.ones(1)
+    folded = np.bincount(np.arange(len(signs)) % len(polarity), signs, len(polarity))
+    matches = np.fft.ifft(np.fft.fft(polarity) * np.fft.fft(folded).conj()).real.round()
+    return float(matches.max() + matches.min())
+
+
+def from_moments(layout: Layout, spectra: Array, noise: float, signs: Array) -> Measurement:
+    """Each carrier's size from its power, and its phase, up to the symmetry m, from its mth power."""
+    count, alphabet = spectra.shape[1], layout.alphabet
+    symbols, directions = combine_blindly(spectra)
+    power = np.maximum(np.mean(abs(symbols) ** 2, axis=0) - noise, 0.1 * noise / np.sqrt(count))
+    raised = without_modulation(layout, symbols)
+    mean = raised.mean(0)
+    coherence = np.clip(abs(mean) ** 2 / (np.mean(abs(raised) ** 2, axis=0) + 1e-30) - 1.5 / count, 1e-6, 1)
+    phase_variance = np.minimum((1 - coherence) / (2 * count * alphabet.symmetry**2 * coherence), 0.5)
+    kurtosis = alphabet.kurtosis - 1
+    power_variance = (kurtosis * power**2 + 2 * power * noise + noise**2) / count
+    variance = power * (phase_variance + 1e-3) + power_variance / (4 * power + np.sqrt(power_variance))
+    channel = directions * np.sqrt(power) * np.exp(1j * np.angle(mean) / alphabet.symmetry)
+    pilots = layout.piloted
+    channel[:, pilots] = signs @ spectra[..., pilots] / (count * layout.pilots[pilots])
+    variance[pilots] = (noise / count + 1e-3 * power[pilots]) / abs(layout.pilots[pilots]) ** 2
+    return Measurement(channel, variance + noise / (2 * count), layout.pilots != 0)
+
+
+def scale_to_moments(shapes: Array, moments: Array, symmetry: int) -> Array:
+    """Gives each antenna's blind channel, a row of `shapes`, the gain that agrees with the moments."""
+    ratios = moments * shapes.conj()
+    best = int(abs(ratios).sum(1).argmax())
+    turn = np.angle(np.sum(abs(ratios[best]) * np.exp(1j * symmetry * np.angle(ratios[best])))) / symmetry
+    # Each carrier's unknown turn is the same on all antennas, so the best antenna gives it to the others.
+    aligned = ratios * np.exp(1j * (turn - np.angle(ratios[best])))
+    return np.asarray(shapes * (aligned.sum(1) / np.sum(abs(shapes) ** 2, axis=1))[:, None])

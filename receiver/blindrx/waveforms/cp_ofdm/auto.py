@@ -1,0 +1,46 @@
+"""Joins acquisition and tracking for the supervisor."""
+
+from functools import partial
+
+from blindrx.arrays import Samples
+from blindrx.waveforms.contract import Geometry, Solution
+from blindrx.waveforms.cp_ofdm.acquire.acquisition import Acquirer
+from blindrx.waveforms.cp_ofdm.acquire.synchronise import PrefixCorrelation
+from blindrx.waveforms.cp_ofdm.delays import Delays
+from blindrx.waveforms.cp_ofdm.layout import Layout
+from blindrx.waveforms.cp_ofdm.settings import Settings
+from blindrx.waveforms.cp_ofdm.track.tracker import JointTracker
+
+
+def geometry(layout: Layout) -> Geometry:
+    period, sparse = layout.period, max(1, 48 // len(layout.data))
+    # A large FFT has enough carriers to acquire on fewer symbols, and its channel holds still for fewer.
+    first, longest = (64, 256) if layout.fft_size <= 256 else (32, 128)
+    return Geometry(
+        rate=layout.rate,
+        bandwidth=layout.rate * min((layout.outermost + 4) / layout.fft_size, 0.49),
+        shortest=period * 4,
+        first=period * first,
+        longest=period * longest,
+        tile=period,
+        patience=32 * sparse,
+        # Enough carriers and symbols to measure the power steadily.
+        margin=8 * max(period * max(4, 200 // len(layout.used)) // 8, 32),
+    )
+
+
+class Demodulator:
+    def __init__(self, settings: Settings) -> None:
+        self._layout = Layout(settings)
+        self._delays = Delays(self._layout)
+        self._acquirer = Acquirer(settings, self._layout, self._delays)
+        self.geometry, self.constellation = geometry(self._layout), settings.constellation
+
+    def detect(self, window: Samples) -> bool:
+        return PrefixCorrelation(self._layout, window).stands_out()
+
+    def acquire(self, window: Samples, start: int) -> Solution | None:
+        found = self._acquirer.acquire(window)
+        if found is None:
+            return None
+        return partial(JointTracker, self._layout, self._delays, found, start)

@@ -1,0 +1,208 @@
+"""The Python owner of the joint tracker: it sizes the kernels' work, and keeps the FFT window in place."""
+
+import math
+
+import numpy as np
+
+from blindrx.arrays import Array, Samples
+from blindrx.dsp import lock, resample
+from blindrx.dsp.buffer import View
+from blindrx.dsp.loops import advance, new_sampler
+from blindrx.waveforms.contract import Estimates, Stretch
+from blindrx.waveforms.cp_ofdm.acquire.acquisition import Acquired
+from blindrx.waveforms.cp_ofdm.acquire.timing import needs_resampling
+from blindrx.waveforms.cp_ofdm.delays import Delays, Modes
+from blindrx.waveforms.cp_ofdm.layout import Layout
+from blindrx.waveforms.cp_ofdm.track import kalman
+from blindrx.waveforms.cp_ofdm.track import state as s
+from blindrx.waveforms.cp_ofdm.track.equalize import weigh_carriers
+from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, track
+from blindrx.waveforms.cp_ofdm.track.reader import BATCH, reader
+
+# Upkeep comes after this many symbols, and then at doubling intervals up to the second figure.
+_FIRST_UPKEEP, _UPKEEP_INTERVAL = 96, 1536
+_MOST_CLOCK_ERROR = 1e-3
+_RENEWAL_INTERVAL, _MOST_MODE_POWER = 16 * _UPKEEP_INTERVAL, 4.0  # modes that suit the channel have 1
+
+
+class JointTracker:
+    """Follows one run from the first symbol that needs no sample before `start`.
+
+    `origin` is where the acquisition window began.
+    """
+
+    _INTERPOLATES = False
+    """Whether a subclass reads between samples even while this does not."""
+
+    def __init__(self, layout: Layout, delays: Delays, found: Acquired, origin: int, start: int) -> None:
+        self._layout, self._delays = layout, delays
+        timing, fit = found.timing, found.fit
+        resampling = needs_resampling(layout.grid, timing.step)
+        # Upkeep may move the window, or turn resampling on, so later symbols keep more room than the first.
+        self._room = resample.length(layout.interpolator) // 2 + 2
+        room = self._room if resampling or self._INTERPOLATES else 1
+        period = layout.period * timing.step
+        first = math.ceil((start - origin + room - timing.position) / period)
+        timing = timing.moved(first * period)
+        phase = timing.phase + np.interp(first, np.flatnonzero(fit.usable), fit.phases[fit.usable]) / (
+            2 * np.pi
+        )
+        clock = self._clock = new_sampler(timing.position, timing.step, phase, timing.frequency, origin)
+        loops = s.Loops.new(signed_pilots=found.signed_pilots, usual=found.misfit)
+        self._carriers = s.carriers(layout)
+        self._carriers.noise[:], self._carriers.figures[s.EXCESS, : len(layout.used)] = fit.noise, fit.excess
+        time, count = first + (BATCH - 1) / 2 + fit.times[0], len(fit.times)
+        channel = fit.channel + np.clip(time, -count, count) * fit.slope
+        # White noise that bends the channel as much in 30 symbols as a sinusoid with this slope does.
+        speed = (100 * (np.sum(abs(fit.slope) ** 2) / np.sum(abs(channel) ** 2)) ** 2) ** (1 / 3)
+        bank = self._start_bank(found.modes, channel, fit.slope, speed, count / 2, min(abs(time), 4 * count))
+        self._machine = Machine(
+            layout.grid, bank, clock, loops, self._carriers, s.batch(layout), reader(layout)
+        )
+        self._profile = delays.measure(channel)
+        self._done, self._upkeep_at, self._renewed = 0, _FIRST_UPKEEP, 0
+
+    def _start_bank(
+        self, modes: Modes, channel: Array, slope: Array, speed: float, count: float, age: float
+    ) -> kalman.Bank:
+        """Filters that know this channel as well as `count` symbols would tell it, `age` symbols ago."""
+        layout, carriers = self._layout, self._carriers
+        bank, figures = kalman.new_bank(modes, layout.antennas), carriers.figures[:, : len(layout.used)]
+        powers, noise = abs(channel) ** 2, carriers.noise.astype(float)
+        bank.levels[:], bank.speed[0] = powers.mean(1) + 0.1 * noise, np.clip(speed, 1e-4, kalman.FASTEST)
+        figures[s.NOISE] = figures[s.EXCESS] / ((1 / noise) @ powers + 1e-12)
+        weigh_carriers(layout.grid, carriers)
+        precision = 1e3 * (bank.levels / noise)[:, None, None] * np.ones(len(layout.used))
+        values = modes.coefficients(np.stack([channel, slope], axis=1), precision)
+        bank.modes["value"], bank.modes["slope"] = values[:, 0], values[:, 1]
+        for _ in range(4):
+            bank.sizes[:] = -1
+            kalman.reweight(bank, carriers)
+        kalman.synthesise(bank, carriers)
+        information, levels = bank.sizes / noise[:, None, None], bank.levels[:, None, None]
+        p11 = bank.modes["p11"] = 1 / (1 / (16 * bank.speed**2 * levels) + information * count**3 / 12)
+        bank.modes["p00"] = np.minimum(1 / (1 / levels + information * count) + age**2 * p11, levels)
+        return bank
+
+    @property
+    def _response(self) -> Samples:
+        """(antennas, K), in the middle of the next batch."""
+        return self._machine.carriers.channel[:, 0, : len(self._layout.used)]
+
+    @property
+    def needs_from(self) -> int:
+        return self._clock.whole - self._room - self._layout.prefix
+
+    def _available(self, view: View, final: bool) -> int:
+        """How many symbols the view allows, in whole batches unless `final`, and up to the next upkeep."""
+        whole, fraction, step, *_ = self._clock.item()
+        resampling = needs_resampling(self._layout.grid, step)
+        reach = self._layout.fft_size * step + (self._room if resampling or self._INTERPOLATES else 1)
+        count = max(math.floor((view.end - whole - fraction - reach) / (self._layout.period * step)) + 1, 0)
+        return int(min(count if final else count // BATCH * BATCH, self._upkeep_at - self._done))
+
+    def _track(self, view: View, count: int, sink: Sink) -> int:
+        return track(self._machine, view.data, view.origin, count, sink)
+
+    def _run(self, view: View, count: int) -> Sink:
+        """Does `count` symbols, which `_available` must have allowed. It stops early if the lock is lost."""
+        width = len(self._layout.data)
+        sink = Sink(
+            np.empty(count * width, np.complex64),
+            np.empty(count * width, np.float32),
+            np.empty(count, np.uint8),
+            np.empty(count),
+            np.empty(count, np.uint8),
+        )
+        done = self._track(view, count, sink)
+        self._done += done
+        if self._done == self._upkeep_at and sink.verdicts[done - 1] != lock.LOST:
+            self._upkeep()
+        if done == count:
+            return sink
+        return Sink(sink.symbols[: done * width], sink.noise[: done * width], *(x[:done] for x in sink[2:]))
+
+    def advance(self, view: View, final: bool) -> Stretch | None:
+        sinks: list[Sink] = []
+        while not (sinks and sinks[-1].verdicts[-1] == lock.LOST) and (count := self._available(view, final)):
+            sinks.append(self._run(view, count))
+        return self._stretch(sinks) if sinks else None
+
+    def _stretch(self, sinks: list[Sink]) -> Stretch | None:
+        """Joins outputs, and leaves out the training symbols."""
+        parts = sinks[0] if len(sinks) == 1 else map(np.concatenate, zip(*sinks, strict=True))
+        symbols, noise, verdicts, positions, is_training = parts
+        width = len(self._layout.data)
+        if len(self._layout.training) and is_training.any():
+            kept = (is_training == 0) | (verdicts == lock.LOST)
+            if not kept.any():
+                return None
+            symbols, noise = (rows.reshape(-1, width)[kept].ravel() for rows in (symbols, noise))
+            verdicts, positions = verdicts[kept], positions[kept]
+        # A symbol arrives about half a prefix before its window.
+        arrivals = np.append(positions, positions[-1] + self._layout.period) - self._layout.prefix / 2
+        return Stretch(symbols[None], noise[None], width, verdicts, arrivals)
+
+    def _upkeep(self) -> None:
+        """Hands the channel's common turn and tilt over to the carrier and clock, and centres its delays.
+
+        The filters cannot tell these from fading, so without this they would wander for ever.
+        """
+        layout, clock, carriers = self._layout, self._clock, self._machine.carriers
+        interval = min(self._done, _UPKEEP_INTERVAL)
+        self._upkeep_at += interval
+        channel, slope = self._response, carriers.channel[:, 1, : len(layout.used)]
+        drift = self._delays.drift(channel, slope, carriers.noise)
+        change = drift.clock * max(0.5 * interval / self._done, 0.2)
+        uncertainty = drift.clock_error * math.sqrt(
+            np.max(self._machine.bank.modes["p11"] * self._machine.bank.sizes / carriers.noise[:, None, None])
+        )
+        if clock.step == 1 and abs(drift.clock) < 4 * uncertainty:
+            change = 0.0
+        change = min(max(clock.step + change, 1 - _MOST_CLOCK_ERROR), 1 + _MOST_CLOCK_ERROR) - clock.step
+        rates = drift.turn - change * layout.period / layout.fft_size * layout.used
+        bend = -2j * np.pi * rates * channel
+        profile = self._delays.measure(channel)
+        shift = self._delays.best_shift(profile)
+        shift = shift if abs(shift) > max(1, layout.prefix / 12) else 0
+        # The channel stands for the middle of the next batch, so that is the instant to leave unchanged.
+        pivot = (BATCH - 1) / 2
+        advance(clock, shift - pivot * layout.period * change)
+        clock.phase -= pivot * drift.turn
+        clock.frequency += drift.turn / layout.period
+        clock.step += change
+        earlier = layout.delayed(-shift) if shift else 1
+        if shift:
+            self._window_moved(shift)
+        bank = self._machine.bank
+        profile = self._delays.measure(channel * earlier) if shift else profile
+        self._profile += (profile - self._profile) * (1 if shift else 0.25)
+        mode_power = np.mean(abs(bank.modes["value"]) ** 2 / bank.levels[:, None, None])
+        if shift or mode_power > _MOST_MODE_POWER or self._done - self._renewed >= _RENEWAL_INTERVAL:
+            modes = self._delays.modes(self._delays.widened(self._profile + profile))
+            bank = self._start_bank(
+                modes, channel * earlier, (slope + bend) * earlier, bank.speed[0], 2 * BATCH, 0
+            )
+            self._machine, self._renewed = self._machine._replace(bank=bank), self._done
+            return
+        for band, (first, last, _, _) in enumerate(bank.spans):
+            weighted = bend[:, first:last] * bank.weights[band, 0, : last - first].real
+            projected = weighted @ bank.basis[band, :, : last - first].T.conj()
+            bank.modes["slope"][:, band] += projected / (bank.sizes[band] + 0.01)
+        kalman.synthesise(bank, carriers)
+
+    def _window_moved(self, shift: int) -> None:
+        """Tells a subclass that all delays are now `shift` samples shorter."""
+
+    def _errors(self) -> Array:
+        """The error power of each used carrier's symbols."""
+        return np.asarray(self._machine.carriers.figures[s.NOISE])
+
+    def estimates(self) -> Estimates:
+        layout, step = self._layout, self._clock.step
+        # A carrier in a null has any error at all, and counts as one that says nothing.
+        noise = float(np.minimum(self._errors()[layout.data], 1).mean())
+        return Estimates(-10 * math.log10(noise), self._clock.frequency * layout.rate, (1 / step - 1) * 1e6)
+
+    def channel(self) -> Samples:
+        return self._delays.taps(self._response)

@@ -1,0 +1,86 @@
+"""What `auto` starts from: rough channels, and the separation of the layers that they leave mixed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blindrx.arrays import Array
+from blindrx.dsp.lines import strongest
+from blindrx.waveforms._blocks.acquire.capture import Capture
+from blindrx.waveforms._blocks.auto import PilotedDemodulator
+from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
+from blindrx.waveforms.mimo_zp.acquire.rough import Rough, cyclic_correlations, likely_offsets, rough_channel
+from blindrx.waveforms.mimo_zp.layout import format_of
+from blindrx.waveforms.mimo_zp.paper.ambiguity import independent_mixing
+from blindrx.waveforms.mimo_zp.paper.identification import block_covariance
+from blindrx.waveforms.mimo_zp.paper.subspace import subspace_channel
+from blindrx.waveforms.mimo_zp.settings import Settings
+
+_TAILS = 3  # taps that a pulse adds to the channel, to within the accuracy of a rough estimate
+_LARGEST_SUBSPACE = 512
+
+
+def profile_of(format: BlockFormat) -> Array:
+    """The power sent at each instant of a block."""
+    return np.asarray((abs(format.shaping) ** 2).sum(1))
+
+
+def with_tails(format: BlockFormat) -> int:
+    """The length of a channel that fills the guard, once pulses have spread it."""
+    return min(format.guard + _TAILS, format.period - 1)
+
+
+def rough_channels(capture: Capture, link: BlockLink) -> Iterator[Rough]:
+    """Starting points for the refinement, the likeliest to succeed first."""
+    format, branches = link.format, capture.branches
+    profile, blocks = profile_of(format), capture.columns // format.period
+    correlations = cyclic_correlations(branches, format.period, with_tails(format))
+    power = float(np.trace(correlations[0].mean(0)).real) / len(branches)
+
+    def estimate(length: int) -> Rough:
+        offset = likely_offsets(correlations[:length], profile)[0]
+        rough = rough_channel(correlations[:length], profile, format.layers, offset)
+        # The equalizer meets the estimate's own error as more noise.
+        return rough._replace(noise=rough.noise + power * format.layers * length / capture.columns)
+
+    short = estimate(format.guard)
+    if capture.phases == 2:
+        yield estimate(with_tails(format))
+    yield short
+    if capture.phases == 1:
+        # Sampling error in the symbols' covariance limits the estimates above, but not the subspace.
+        size = len(branches) * format.period
+        if (
+            size <= _LARGEST_SUBSPACE
+            and format.layers <= len(branches)
+            and blocks > format.layers * format.size
+        ):
+            covariance = block_covariance(branches[:, short.offset :], format.period)
+            taps = subspace_channel(covariance, len(branches), format.layers, profile[: format.guard])
+            yield short._replace(taps=taps)
+        yield estimate(with_tails(format))
+
+
+class LayeredDemodulator(PilotedDemodulator):
+    """What every method shares: the format, and resolving the mixing that the covariance leaves."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, format_of(settings), settings.guard - 1)
+
+    def separate(self, symbols: Array) -> Array:
+        """Unmixes (layers, blocks, M) symbols by the pilot block, or else by their constellation."""
+        if self.pilot:
+            return self.pilot.separate(symbols)
+        if not np.isfinite(symbols).all():
+            raise np.linalg.LinAlgError("the rough channel cannot be inverted")
+        steady = _without_carrier(symbols, self.link.format) if self.link.alphabet.is_real else symbols
+        mixing = independent_mixing(steady.reshape(len(symbols), -1))
+        return np.tensordot(np.linalg.inv(mixing), symbols, 1)
+
+
+def _without_carrier(symbols: Array, format: BlockFormat) -> Array:
+    """For BPSK: the products of the outputs show a line at twice the carrier, however they are mixed."""
+    stream = np.pad(symbols, ((0, 0), (0, 0), (0, format.guard))).reshape(len(symbols), -1)
+    frequency = strongest(stream[:, None] * stream).frequency / 2
+    turn = np.exp(-2j * np.pi * frequency * np.arange(stream.shape[1]))
+    return np.asarray(symbols * turn.reshape(-1, format.period)[:, : format.size])

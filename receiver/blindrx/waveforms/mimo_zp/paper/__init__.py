@@ -1,0 +1,1 @@
+"""The maths of Chen and Lin on plain arrays. Its public names are in `chen`."""

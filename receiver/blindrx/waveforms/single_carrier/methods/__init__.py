@@ -1,0 +1,1 @@
+"""The equalizers of Giannakis and Halford, and CMA, as streaming receivers."""

@@ -1,0 +1,58 @@
+"""The paper's methods and CMA, as the supervisor sees them."""
+
+import math
+
+from blindrx.arrays import Samples
+from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp.resample import design, length, resample
+from blindrx.waveforms.contract import Geometry
+from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
+from blindrx.waveforms.single_carrier.methods.acquisition import Acquisition
+from blindrx.waveforms.single_carrier.methods.loop import INTERPOLATOR
+from blindrx.waveforms.single_carrier.methods.tracker import Acquired, Shape
+from blindrx.waveforms.single_carrier.settings import Settings
+
+# Second-order estimates leave an error of about (symbols spanned) / (symbols averaged), whatever the noise.
+_SYMBOLS_PER_LAG = 128  # for QPSK; up to four times as many for denser constellations
+_LONGEST_SYMBOLS = 16_384
+_BAND = 0.45  # of the working rate, on each side
+_SHORT_WINDOW = 2048  # symbols
+
+
+class Demodulator:
+    """Every `method` but `auto`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.constellation, self._settings = settings.constellation, settings
+        alphabet, oversampling = alphabet_of(settings.constellation), settings.oversampling or 2
+        self._shape = shape = Shape(
+            alphabet, settings.symbol_rate, settings.antennas, oversampling, settings.order
+        )
+        period, lags = shape.samples_per_symbol, max(shape.order + 1, 8)
+        first = min(
+            max(lags * _SYMBOLS_PER_LAG * min(math.ceil(1.2 / alphabet.spacing), 4), 8 * shape.size),
+            _LONGEST_SYMBOLS,
+        )
+        longest = min(max(4 * first, _LONGEST_SYMBOLS // 2), _LONGEST_SYMBOLS)
+        shortest = (2 * shape.tile + 2 * lags) * period + 2 * length(INTERPOLATOR)
+        rate = period * settings.symbol_rate
+        self.geometry = Geometry(
+            rate, _BAND * rate, shortest, first * period, longest * period, shape.tile * period, 4
+        )
+
+    def detect(self, window: Samples) -> bool:
+        clock = self._clock(window)
+        return clock.visible or (
+            clock.shaped and window.shape[1] <= _SHORT_WINDOW * self._shape.samples_per_symbol
+        )
+
+    def acquire(self, window: Samples, start: int) -> Acquired | None:
+        return Acquisition(self._settings, self._shape, window, self._clock(window)).run(start)
+
+    def _clock(self, window: Samples) -> Clock:
+        step = self._shape.samples_per_symbol / 2
+        if step == 1:
+            return find_clock(window)
+        return find_clock(
+            resample(window, 0, step, int(window.shape[1] / step), design(0.39 / step, 0.61 / step))
+        )

@@ -1,0 +1,1 @@
+"""The maths of Giannakis and Halford on plain arrays. Its public names are in `giannakis`."""

@@ -1,0 +1,1 @@
+"""The maths of Prakriya on plain arrays. Its public names are in `prakriya`."""
