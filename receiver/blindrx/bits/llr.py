@@ -11,13 +11,7 @@ import numpy as np
 from blindrx.arrays import Floats, Samples
 from blindrx.bits.mapping import BitMapping
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    F4_1D,
-    F4_2D,
-    I8_1D,
-    I8_2D,
-)
+from blindrx.dsp.jit.types import C8_1D, F4_1D, F4_2D, I8_1D, I8_2D
 
 LIMIT = 30.0
 """Ratios are clipped here, at an error probability of 1e-13."""

@@ -13,10 +13,7 @@ from blindrx.arrays import Array
 from blindrx.bits.mapping import BitMapping
 from blindrx.bits.settings import BitsSettings, chance_of_match
 from blindrx.dsp.jit.kernel import entry, inline
-from blindrx.dsp.jit.types import (
-    I8_1D,
-    U1_1D,
-)
+from blindrx.dsp.jit.types import I8_1D, U1_1D
 
 _BELIEVED, _SETTLED = 1e-2, 1e-9  # the chance that random bits give some orientation such matches
 _LAST_BITS, _SEEN, _MATCHES, _FEWEST_ERRORS = range(4)  # the state of one orientation's search

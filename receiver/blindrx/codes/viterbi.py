@@ -15,11 +15,7 @@ import numpy as np
 from blindrx.arrays import Floats
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline
-from blindrx.dsp.jit.types import (
-    F4_1D,
-    F4_2D,
-    U1_1D,
-)
+from blindrx.dsp.jit.types import F4_1D, F4_2D, U1_1D
 
 GENERATORS = (0o133, 0o171)
 """Of the convolutional code, with the newest bit as the most significant of seven."""

@@ -16,11 +16,7 @@ from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline
 from blindrx.dsp.jit.lanes import IM, RE, Pair, get, minus, plus, put, spread, times
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    F4_2D,
-    I8_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, F4_2D, I8_1D
 
 LANES = v.LANES
 MAX_SIZE = 2048

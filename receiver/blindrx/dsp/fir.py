@@ -10,12 +10,7 @@ from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    C16_2D,
-    I8_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, I8_1D
 
 _Sums = tuple[v.Vector, ...]
 

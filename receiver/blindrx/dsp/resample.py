@@ -15,10 +15,7 @@ from blindrx.arrays import Array, Floats, Samples, aligned
 from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import either, entry, inline
-from blindrx.dsp.jit.types import (
-    C8_2D,
-    F4_2D,
-)
+from blindrx.dsp.jit.types import C8_2D, F4_2D
 
 FRACTION_BITS = 32
 ONE = 1 << FRACTION_BITS

@@ -4,10 +4,7 @@ import math
 
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import (
-    C16_1D,
-    C16_2D,
-)
+from blindrx.dsp.jit.types import C16_1D, C16_2D
 
 
 @entry

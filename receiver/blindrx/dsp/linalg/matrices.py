@@ -8,9 +8,7 @@ from blindrx.arrays import Array, Samples, aligned
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline
-from blindrx.dsp.jit.types import (
-    C8_2D,
-)
+from blindrx.dsp.jit.types import C8_2D
 
 
 def zeros(*shape: int) -> Samples:

@@ -13,12 +13,7 @@ from blindrx.arrays import Array
 from blindrx.dsp import fft, resample
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.decide import Slicer
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    F4_2D,
-    I8_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, I8_1D
 from blindrx.waveforms.cp_ofdm.settings import Settings
 
 

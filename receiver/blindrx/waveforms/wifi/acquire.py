@@ -16,9 +16,7 @@ from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.lanes import COUNTING, phasors
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import (
-    C8_2D,
-)
+from blindrx.dsp.jit.types import C8_2D
 from blindrx.waveforms.wifi import workspace as ws
 
 PERIOD = 16

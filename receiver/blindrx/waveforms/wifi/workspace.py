@@ -15,16 +15,7 @@ from blindrx.codes import viterbi, wlan
 from blindrx.dsp import fft
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit.kernel import inline
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_3D,
-    F4_1D,
-    F4_2D,
-    I8_1D,
-    U1_1D,
-    Of,
-    Record,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_3D, F4_1D, F4_2D, I8_1D, U1_1D, Of, Record
 from blindrx.waveforms.wifi import layout
 
 CARRIERS = np.array([*wlan.DATA_CARRIERS, *wlan.PILOTS])

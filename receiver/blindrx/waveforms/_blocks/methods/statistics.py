@@ -4,9 +4,7 @@ import numpy as np
 
 from blindrx.arrays import Array
 from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import (
-    C16_2D,
-)
+from blindrx.dsp.jit.types import C16_2D
 
 
 @entry(allocates=True)

@@ -13,12 +13,7 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.dsp.jit.kernel import entry, inline
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import (
-    C16_1D,
-    C16_2D,
-    F8_1D,
-    Of,
-)
+from blindrx.dsp.jit.types import C16_1D, C16_2D, F8_1D, Of
 from blindrx.waveforms.cp_ofdm.delays import Delays
 
 _OUTLIER = 8.0  # in variances: a carrier further than this from every turn counts for less

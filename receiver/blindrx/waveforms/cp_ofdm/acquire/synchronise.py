@@ -9,10 +9,7 @@ from scipy import fft, ndimage
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D
 from blindrx.dsp.lines import vertex
 from blindrx.waveforms.cp_ofdm.acquire.timing import Timing
 from blindrx.waveforms.cp_ofdm.layout import Layout

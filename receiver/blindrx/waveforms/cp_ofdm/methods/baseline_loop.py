@@ -15,12 +15,7 @@ from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, kernel
 from blindrx.dsp.jit.scalar import int64
-from blindrx.dsp.jit.types import (
-    C8_2D,
-    C8_3D,
-    I8_1D,
-    I8_2D,
-)
+from blindrx.dsp.jit.types import C8_2D, C8_3D, I8_1D, I8_2D
 from blindrx.waveforms.cp_ofdm.delays import Modes
 from blindrx.waveforms.cp_ofdm.methods import estimate as e
 from blindrx.waveforms.cp_ofdm.track import state as s

@@ -11,11 +11,7 @@ from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    F4_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D
 from blindrx.waveforms.cp_ofdm.track import equalize
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.loop import Machine

@@ -10,12 +10,7 @@ from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import int64, phasor, squared
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    C16_2D,
-    U1_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, U1_1D
 from blindrx.dsp.linalg import matrices
 from blindrx.dsp.loops import fixed_position
 from blindrx.dsp.resample import ONE, interpolate, lead

@@ -15,13 +15,7 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.types import (
-    C8_2D,
-    C8_3D,
-    C16_1D,
-    C16_2D,
-    I8_1D,
-)
+from blindrx.dsp.jit.types import C8_2D, C8_3D, C16_1D, C16_2D, I8_1D
 from blindrx.dsp.linalg import cholesky, matrices
 from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel
 

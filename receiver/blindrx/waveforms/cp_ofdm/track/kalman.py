@@ -18,14 +18,7 @@ from blindrx.arrays import Array, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import (
-    C8_3D,
-    F8_1D,
-    F8_2D,
-    I8_2D,
-    Of,
-    Record,
-)
+from blindrx.dsp.jit.types import C8_3D, F8_1D, F8_2D, I8_2D, Of, Record
 from blindrx.waveforms.cp_ofdm.delays import Modes
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.reader import BATCH

@@ -18,13 +18,7 @@ from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import int64
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    F4_1D,
-    F8_1D,
-    U1_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, U1_1D
 from blindrx.dsp.loops import Sampler, advance, steer_carrier
 from blindrx.waveforms.cp_ofdm.layout import Grid
 from blindrx.waveforms.cp_ofdm.track import equalize, gradient, kalman, verdict

@@ -11,12 +11,7 @@ from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import phasor
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    F4_2D,
-    I8_1D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, I8_1D
 from blindrx.dsp.loops import Sampler, fixed_position
 from blindrx.dsp.resample import ONE, interpolate, lead
 from blindrx.waveforms.cp_ofdm.acquire.timing import needs_resampling

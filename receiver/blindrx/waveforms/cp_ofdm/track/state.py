@@ -7,12 +7,7 @@ import numpy as np
 from blindrx.arrays import aligned
 from blindrx.dsp import fft
 from blindrx.dsp.jit import lanes
-from blindrx.dsp.jit.types import (
-    C8_3D,
-    F4_1D,
-    F4_2D,
-    Record,
-)
+from blindrx.dsp.jit.types import C8_3D, F4_1D, F4_2D, Record
 from blindrx.waveforms.cp_ofdm.layout import Layout
 
 

@@ -17,10 +17,7 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D
 
 WEIGHTS, DELAYED, COLUMN, MASK = range(4)
 """The rows of `state`: g at delay 0, g at a later delay, p, and 1 + j for each tap in use."""

@@ -17,12 +17,7 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.types import (
-    C8_1D,
-    C8_2D,
-    C16_2D,
-    Record,
-)
+from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, Record
 from blindrx.dsp.linalg import cholesky
 from blindrx.waveforms.single_carrier.paper.gradient import (
     COLUMN,

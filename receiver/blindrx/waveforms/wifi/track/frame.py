@@ -8,10 +8,7 @@ from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, kernel
 from blindrx.dsp.jit.scalar import int64
-from blindrx.dsp.jit.types import (
-    C8_2D,
-    F4_2D,
-)
+from blindrx.dsp.jit.types import C8_2D, F4_2D
 from blindrx.waveforms.wifi import layout
 from blindrx.waveforms.wifi import workspace as ws
 from blindrx.waveforms.wifi.track import channel, coding, loops, refine

@@ -11,10 +11,7 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.dsp.jit.kernel import entry, inline
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import (
-    C16_1D,
-    C16_2D,
-)
+from blindrx.dsp.jit.types import C16_1D, C16_2D
 from blindrx.waveforms.zero_padded.paper.direct import shifted_sum
 
 _LOADING = 1e-9  # of the mean power
