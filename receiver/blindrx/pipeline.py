@@ -2,7 +2,7 @@
 
 import operator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,26 @@ from blindrx.dsp.jit.threads import one_thread
 from blindrx.frontend.conditioner import Conditioner
 from blindrx.frontend.tuner import Tuner
 from blindrx.results import Output, Status
+from blindrx.settings import Settings
 from blindrx.waveforms.contract import Engine
 
 _SLICE = 1 << 15  # samples that pass through all stages together, and so stay in the processor's cache
+
+
+class AnyReceiver(Protocol):
+    """A `Receiver` or an `AutoReceiver`, whose `waveform` and `settings` are None until it has found them."""
+
+    @property
+    def waveform(self) -> str | None: ...
+    @property
+    def settings(self) -> Settings | None: ...
+    @property
+    def status(self) -> Status: ...
+    def warm_up(self) -> None: ...
+    def process(self, samples: ArrayLike) -> list[Output]: ...
+    def flush(self) -> list[Output]: ...
+    def skip(self, n: int) -> list[Output]: ...
+    def channel(self) -> Samples | None: ...
 
 
 class Receiver:
@@ -71,12 +88,13 @@ class Receiver:
     @property
     def status(self) -> Status:
         status, front = self._engine.status(), self._conditioner
+        renewals = {} if status.channel_estimates is None else {"channel_estimates": status.channel_estimates}
         return replace(
             status,
             reason=status.reason if self._next else Status().reason,
             level_db=front.level_db,
             warnings=front.warnings + status.warnings,
-            counts={**status.counts, "blanked_samples": front.blanked},
+            counts={**status.counts, **renewals, "blanked_samples": front.blanked},
         )
 
     def _finish(self, lost: int) -> list[Output]:

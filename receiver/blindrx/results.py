@@ -62,3 +62,5 @@ class Status:
     """Runs that ended other than by a flush, counted by reason."""
     counts: Mapping[str, int] = field(default_factory=dict)
     """Other events since the start, such as `blanked_samples` and `failed_acquisitions`."""
+    channel_estimates: int | None = None
+    """How often `channel` has been renewed without symbols. None for a receiver that cannot do that."""

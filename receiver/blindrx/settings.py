@@ -4,17 +4,21 @@ Values may be Python objects or the text of a flag or an environment variable.
 This module and each waveform's `settings` stay free of NumPy and Numba, so that `--help` is quick.
 """
 
+import cmath
 import difflib
 import reprlib
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, ClassVar, Self
+from contextlib import suppress
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+import pydantic
+from pydantic import BeforeValidator, Field, PlainSerializer, ValidationError, ValidationInfo, model_validator
 
 from blindrx.constellations import POINTS
 
 MOST_ANTENNAS = 8
 MOST_SAMPLES_PER_SYMBOL = 100_000
+_HIGHEST_RATE = 1e12
 _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -50,6 +54,28 @@ def parse_hertz(value: Any) -> Any:
         raise ValueError(advice) from None
 
 
+def parse_complex(value: Any) -> complex:
+    """Reads 1, "-1", "0.7 + 0.7i", "(1-2j)" and [1, -2]."""
+    try:
+        if isinstance(value, str):
+            number = complex(value.replace(" ", "").replace("i", "j").strip("[]()\"'"))
+        elif isinstance(pair := split_list(value), list | tuple):
+            real, imag = map(float, pair)
+            number = complex(real, imag)
+        else:
+            number = complex(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError('give real or complex numbers, such as 0.5, "1-2j" or [1, -2]') from None
+    if not cmath.isfinite(number):
+        raise ValueError("a value cannot be NaN or Inf")
+    return number
+
+
+def show_complex(value: complex) -> float | str:
+    """A form that JSON and TOML can hold, and that reads back the same."""
+    return str(value).strip("()") if value.imag else value.real
+
+
 def split_list(value: Any) -> Any:
     """Reads "-2,-1,1,2", and NumPy arrays, as a list."""
     if isinstance(value, str):
@@ -72,6 +98,14 @@ def fold_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def one_of(value: Any, names: Iterable[str]) -> str:
+    """Refuses a name as a `Literal` does, for names that are listed elsewhere."""
+    *others, last = map(repr, names)
+    if repr(value) not in (*others, last):
+        raise ValueError(f"it should be {', '.join(others)}{' or ' * bool(others)}{last}")
+    return str(value)
+
+
 def _constellation_name(value: Any) -> Any:
     name = fold_case(value).replace("-", "") if isinstance(value, str) else ""
     if name not in POINTS:
@@ -80,20 +114,22 @@ def _constellation_name(value: Any) -> Any:
 
 
 Hertz = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(parse_hertz)]
-Rate = Annotated[float, Field(ge=1e-3, le=1e12, allow_inf_nan=False), BeforeValidator(parse_hertz)]
+Rate = Annotated[float, Field(ge=1e-3, le=_HIGHEST_RATE, allow_inf_nan=False), BeforeValidator(parse_hertz)]
+Complex = Annotated[complex, pydantic.PlainValidator(parse_complex), PlainSerializer(show_complex)]
+Folded = BeforeValidator(fold_case)
 ConstellationName = Annotated[str, BeforeValidator(_constellation_name)]
 
 
-class Model(BaseModel):
+class Model(pydantic.BaseModel):
     """Frozen, validated settings."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
+    def parse(cls, values: Mapping[str, Any], context: Any = None) -> Self:
         """Builds the settings, or raises a `SettingsError` with a line for each fault."""
         try:
-            return cls.model_validate(dict(values))
+            return cls.model_validate(dict(values), context=context)
         except ValidationError as error:
             lines = dict.fromkeys(cls._explain(fault) for fault in error.errors()[:10])
             raise SettingsError("\n".join(lines)) from None
@@ -114,21 +150,94 @@ class Model(BaseModel):
         return str(wrong(name, fault["input"], remedy))
 
 
+class Multicarrier(NamedTuple):
+    fft_size: int
+    prefix: int
+    carriers: tuple[int, ...]
+    pilots: int
+
+
+class Traits(NamedTuple):
+    """What a waveform is like, for the layers above it, which do not know it by name."""
+
+    rate: float
+    """Symbols a second, or for OFDM the samples a second that enter the FFT."""
+    band: tuple[float, float]
+    """The edges in Hz from the centre. For pulses they are the half-power points."""
+    tap_spacing: float
+    """Seconds between the taps of a channel estimate."""
+    symbol_seconds: float
+    """The mean time from one output symbol to the next, guards included."""
+    fixed_constellation: str | None = None
+    """None where each frame names its own."""
+    has_frames: bool = False
+    layers: int = 1
+    symbol_rate: float | None = None
+    """Of a waveform that sends one symbol after another."""
+    pulsed: bool = False
+    """Whether the input has yet to pass a matched filter."""
+    blocks: tuple[int, int] | None = None
+    """The symbols in a block, and in its guard."""
+    ofdm: Multicarrier | None = None
+
+
 class Settings(Model):
-    """What all waveforms share. Each extends it, and narrows `method` to its own names."""
+    """What all waveforms share. Each extends it, and gives the class's constants and `traits`."""
 
     EXAMPLE: ClassVar[Mapping[str, Any]]
     """A complete set of values, for the demo, the benchmark and the contract tests."""
+    METHODS: ClassVar[tuple[str, ...]] = ()
+    """The names that `method` takes. While the waveform is unknown, any will do."""
+    USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """Settings that are refused except with these methods."""
+    NOT_INHERITED: ClassVar[tuple[str, ...]] = ()
+    """Settings that another waveform had in an earlier release. A named stream takes them only from its own
+    table, since an existing config that has one at its top did not mean it for this waveform."""
 
     sample_rate: Rate = Field(description="input samples per second, in Hz")
     center_offset: Hertz = Field(0.0, description="the signal's nominal centre in the input, in Hz")
     antennas: int = Field(1, ge=1, le=MOST_ANTENNAS, description="number of input channels")
     constellation: ConstellationName = Field("qpsk", description=", ".join(POINTS))
-    method: str = Field("auto", description="auto, or one of the papers' algorithms by name")
+    method: Annotated[str, Folded] = Field(
+        "auto", description="auto, or one of the papers' algorithms by name"
+    )
     swap_iq: bool = Field(False, description="exchange I and Q, for a radio that inverts the spectrum")
 
+    @property
+    def traits(self) -> Traits:
+        """Of an unknown waveform, which may fill the input."""
+        rate = self.sample_rate
+        return Traits(rate, (-rate / 2, rate / 2), 1 / rate, 1 / rate)
+
+    @classmethod
+    def parse_without_rate(cls, values: Mapping[str, Any]) -> Self:
+        """For an input that has yet to state its rate. `sample_rate` is derived from the other settings."""
+        unbounded = {**values, "sample_rate": _HIGHEST_RATE}
+        try:
+            return cls.parse(unbounded, {"oversampling": 8})  # the most that any method asks for
+        except SettingsError:
+            with suppress(SettingsError):  # some settings suit only one sample a symbol
+                return cls.parse(unbounded, {"oversampling": 1})
+            raise
+
+    @pydantic.field_validator("method")
+    @classmethod
+    def _method_exists(cls, method: str) -> str:
+        return one_of(method, cls.METHODS or [method])
+
     @model_validator(mode="after")
-    def _centre_is_in_band(self) -> Self:
+    def _method_uses_its_settings(self) -> Self:
+        for name, methods in self.USED_BY.items():
+            if getattr(self, name) != type(self).model_fields[name].default and self.method not in methods:
+                remedy = f"method {self.method} does not use it; leave it out, or choose {', '.join(methods)}"
+                raise wrong(name, getattr(self, name), remedy)
+        return self
+
+    @model_validator(mode="after")
+    def _centre_is_in_band(self, info: ValidationInfo) -> Self:
+        if info.context:  # from `parse_without_rate`; a waveform's own checks come after this one
+            needed = max(info.context["oversampling"] * self.traits.rate, 2 * abs(self.center_offset))
+            vars(self)["sample_rate"] = min(needed, _HIGHEST_RATE)
         if abs(self.center_offset) > self.sample_rate / 2:
             reach = f"it should be within ±{self.sample_rate / 2:g} Hz, half of sample_rate"
             raise wrong("center_offset", self.center_offset, reach)

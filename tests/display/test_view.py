@@ -6,17 +6,18 @@ from blindrx.display.view import make_view
 from blindrx.sim.radio import Radio
 
 LINK = {"sample_rate": 1e6, "symbol_rate": 1e5, "constellation": "qpsk", "center_offset": 2e5}
+SETTINGS = waveforms.parse_settings("single-carrier", LINK)
 
 
 def test_a_tone_reads_its_level_at_its_frequency():
     tone = 0.1 * np.exp(2j * np.pi * 0.25 * np.arange(8192))[None]
-    spectrum = make_view(None, {"sample_rate": 1e6}, tone, None, None).spectrum
+    spectrum = make_view(1e6, None, tone, None, None).spectrum
     assert spectrum.places[spectrum.levels.argmax()] == pytest.approx(2.5e5)
     assert spectrum.levels.max() == pytest.approx(-20, abs=0.01)
 
 
 def test_an_echo_shows_at_its_delay_and_ripples_the_response():
-    view = make_view("single-carrier", LINK, None, None, np.pad([1, 0, 0, 0, 0.5], 20)[None, None])
+    view = make_view(1e6, SETTINGS, None, None, np.pad([1, 0, 0, 0, 0.5], 20)[None, None])
     echo = np.argsort(view.impulse.levels[0])[-2]
     assert (view.impulse.places[echo], view.impulse.levels[0, echo]) == pytest.approx((2e-5, -6.02), rel=1e-3)
     assert np.ptp(view.response.levels) == pytest.approx(20 * np.log10(3), abs=0.05)
@@ -25,7 +26,7 @@ def test_an_echo_shows_at_its_delay_and_ripples_the_response():
 @pytest.mark.parametrize(("multipath", "least", "most"), [(False, 0, 0.06), (True, 0.15, 1)])
 def test_the_constellation_before_shows_the_echoes(multipath, least, most):
     samples = Radio("single-carrier", LINK, multipath=multipath).read(20_000)[0][:, 1000:]
-    assert least < np.std(abs(make_view("single-carrier", LINK, samples, None, None).before)) < most
+    assert least < np.std(abs(make_view(1e6, SETTINGS, samples, None, None).before)) < most
 
 
 @pytest.mark.parametrize("waveform", waveforms.names())
@@ -34,7 +35,7 @@ def test_every_waveform_fills_every_panel_even_with_bad_samples(waveform):
     receiver, samples = Receiver(waveform, **radio.values), radio.read(60_000)[0]
     symbols = receiver.process(samples)[-1].symbols
     samples[:, -9:-6] = np.nan, np.inf, 3e38
-    view = make_view(waveform, vars(receiver.settings), samples, symbols, receiver.channel())
+    view = make_view(receiver.settings.sample_rate, receiver.settings, samples, symbols, receiver.channel())
     for values in (view.before, view.after, view.spectrum.levels, view.impulse.levels, view.response.levels):
         assert values.size
         assert np.isfinite(values).all()

@@ -1,7 +1,9 @@
 import pytest
 
-from blindrx import SettingsError
+from blindrx import SettingsError, waveforms
+from blindrx.factory import make_receiver
 from blindrx.service import parse_config, read_config_file
+from blindrx.service.settings import split_host
 
 TEXT = """# Café on the roof
 input = "tcp://127.0.0.1:6000"
@@ -140,3 +142,76 @@ def test_shards_cover_each_stream_once_and_keep_a_dongle_together():
     shards = [parse_config(values, {"shard": shard}).streams for shard in ("0/3", "blindrx-1/3", "2/3")]
     assert [[stream.name for stream in streams] for streams in shards] == [["a", "e"], ["b", "d"], ["c"]]
     assert [stream.name for stream in parse_config(values, {"only": "e,b"}).streams] == ["b", "e"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_name_keeps_its_accents(tmp_path, encoding):
+    [stream] = load(tmp_path, "# 25 µs – ±3°\nname = “Zürich”".encode(encoding)).streams
+    assert stream.name == "Zürich"
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("9000", ("127.0.0.1", 9000)),
+        (":0", ("127.0.0.1", 0)),
+        ("*:80", ("0.0.0.0", 80)),
+        ("http://Host:1/", ("Host", 1)),
+        ("[::1]:80", ("::1", 80)),
+    ],
+)
+def test_http_addresses(text, expected):
+    assert split_host(text) == expected
+
+
+def test_only_a_given_rate_counts_as_given():
+    dongle = {"input": "rtl_tcp://127.0.0.1"}
+    a, b = parse_config({"streams": {"a": dongle, "b": {"sample_rate": 1e6}}}).streams
+    assert (a.sample_rate, a.receiver, b.receiver) == (2_048_000, {}, {"sample_rate": 1e6})
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        *({"waveform": name, **waveforms.settings_class(name).EXAMPLE} for name in waveforms.names()),
+        LONE | {"symbol_rate": 50, "center_offset": -1e6},
+        LONE | {"symbol_rate": 5e9, "method": "zf", "oversampling": 8},
+        {"waveform": "cp-ofdm", "preset": "hiperlan2"},
+        {"waveform": "zero-padded", "symbol_rate": 9600, "block_symbols": 8, "guard": 2}
+        | {"method": "direct", "noise_correlation": 0.3},
+        {"center_offset": 4e11},
+    ],
+)
+def test_a_stream_is_checked_before_its_input_states_the_rate(values):
+    [stream] = parse_config(values | {"sample_rate": None}).streams
+    assert stream.sample_rate is None
+    make_receiver(stream.waveform, **stream.receiver, sample_rate=stream.checked.sample_rate)
+
+
+BLOCKS = "symbol_rate block_symbols guard forgetting_factor"
+RELEASED_REACH = {
+    "single-carrier": "symbol_rate equalizer_taps oversampling delay channel_order noise_colour loading "
+    "forgetting_factor step_size",
+    "cp-ofdm": "preset fft_size prefix carriers pilots pilot_polarity training subcarrier_spacing "
+    "forgetting_factor covariance_window pilot_weight fold",
+    "wifi": "",
+    "zero-padded": f"{BLOCKS} precoder channel_order step_size noise_correlation",
+    "sync-equalizer": f"{BLOCKS} precoder pilot_interval pilot_block guard_kind channel_order",
+    "mimo-zp": f"{BLOCKS} pilot_interval pilot_block layers tau debias",
+}
+
+
+@pytest.mark.parametrize("waveform", RELEASED_REACH)
+def test_a_released_key_at_the_top_reaches_the_waveforms_that_it_did(waveform):
+    """New keys and new waveforms are free. An old waveform that gains an old key lists it in NOT_INHERITED."""
+    model, released = waveforms.settings_class(waveform), set(" ".join(RELEASED_REACH.values()).split())
+    inherited = (model.model_fields.keys() - model.NOT_INHERITED) & released
+    assert inherited == set(RELEASED_REACH[waveform].split())
+
+
+def test_a_key_that_is_not_inherited_comes_only_from_a_streams_own_table(monkeypatch):
+    monkeypatch.setattr(waveforms.settings_class("single-carrier"), "NOT_INHERITED", ("equalizer_taps",))
+    a, b = parse_config(
+        LONE | {"equalizer_taps": 8, "streams": {"a": {}, "b": {"equalizer_taps": 16}}}
+    ).streams
+    assert (a.checked.equalizer_taps, b.checked.equalizer_taps) == (32, 16)

@@ -59,3 +59,14 @@ def test_fading_has_the_jakes_autocorrelation():
 def test_taps_of_the_wrong_shape_are_refused():
     with pytest.raises(SettingsError, match="taps"):
         Radio("single-carrier", {"antennas": 2}, taps=[1, 0.5])
+
+
+@pytest.mark.parametrize("waveform", waveforms.names())
+def test_traits_describe_what_the_transmitter_sends(waveform):
+    radio = Radio(waveform, multipath=False, snr_db=np.inf)
+    (samples, sent), traits, rate = radio.read(200_000), radio.settings.traits, radio.settings.sample_rate
+    assert len(sent) == traits.layers
+    if not traits.has_frames:  # frames have pauses between them
+        assert sent.shape[1] * traits.symbol_seconds == pytest.approx(200_000 / rate, rel=0.02)
+    power, hertz = abs(np.fft.fft(samples[0])) ** 2, np.fft.fftfreq(200_000, 1 / rate)
+    assert power[(traits.band[0] < hertz) & (hertz < traits.band[1])].sum() > 0.9 * power.sum()

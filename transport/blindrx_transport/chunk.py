@@ -1,7 +1,8 @@
 """Samples as they came off the wire, and the error for a message that holds none."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,28 +19,62 @@ class MessageError(ValueError):
         self.reason = reason
 
 
-class Format(NamedTuple):
-    """A sample format. A number x on the wire means (x - zero) / full_scale."""
+@dataclass(frozen=True)
+class Format:
+    """How samples are stored as bytes. A number x there means (x - zero) / full_scale."""
 
-    component: np.dtype[Any]
-    full_scale: float = 1.0
-    zero: float = 0.0
-    components: int = 2
+    number: str
+    """The type of one number, as NumPy spells it."""
+    pairs: bool = True
+    """Whether numbers come as I then Q, rather than as a real signal."""
+    bits: int | None = None
+    """How many bits of an integer are in use, if not all."""
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return self.component.itemsize * self.components
+        """Bytes in one sample of one antenna."""
+        return int(self.number[2:]) * (2 if self.pairs else 1)
+
+    @cached_property
+    def full_scale(self) -> float:
+        half = 2.0 ** ((self.bits or 8 * int(self.number[2:])) - 1)
+        return {"f": 1.0, "u": half - 0.5}.get(self.number[1], half)
+
+    @cached_property
+    def zero(self) -> float:
+        return self.full_scale if self.number[1] == "u" else 0.0
+
+    def decode(self, data: bytes | memoryview, antennas: int) -> NDArray[Any]:
+        """Whole interleaved samples, as (antennas, n) complex64, or float32 if real. It may be a view."""
+        values: NDArray[Any] = np.frombuffer(data, self.number)
+        if self.number[1] != "f":
+            values = values.astype(np.float32)
+            if self.zero:
+                values -= self.zero
+            values *= 1 / self.full_scale
+        elif values.dtype != np.float32:
+            with np.errstate(all="ignore"):  # what overflows becomes infinite, and the receiver blanks it
+                values = values.astype(np.float32)
+        return (values.view(np.complex64) if self.pairs else values).reshape(-1, antennas).T
+
+    def encode(self, samples: NDArray[Any]) -> bytes:
+        """The inverse of `decode`, for pairs. Integers are rounded, and clip at full scale."""
+        values = np.ascontiguousarray(samples.T, np.complex64).view(np.float32)
+        if self.number[1] != "f":
+            limits = np.iinfo(self.number)
+            values = np.rint(values.astype(float) * self.full_scale + self.zero).clip(limits.min, limits.max)
+        return values.astype(self.number, copy=False).tobytes()
 
 
 FORMATS = {
-    "cf32": Format(np.dtype("<f4")),
-    "cs16": Format(np.dtype("<i2"), 2.0**15),
-    "cs8": Format(np.dtype("i1"), 2.0**7),
-    "cu8": Format(np.dtype("u1"), 127.5, 127.5),
-    "cs24": Format(np.dtype("<i4"), 2.0**23),
-    "cs32": Format(np.dtype("<i4"), 2.0**31),
-    "f32": Format(np.dtype("<f4"), components=1),
-    "s16": Format(np.dtype("<i2"), 2.0**15, components=1),
+    "cf32": Format("<f4"),
+    "cs16": Format("<i2"),
+    "cs8": Format("|i1"),
+    "cu8": Format("|u1"),
+    "cs24": Format("<i4", bits=24),
+    "cs32": Format("<i4"),
+    "f32": Format("<f4", pairs=False),
+    "s16": Format("<i2", pairs=False),
 }
 
 
@@ -85,13 +120,4 @@ class Chunk:
 
     def samples(self) -> NDArray[Any]:
         """Shape (antennas, count) at full scale 1: complex64, or float32 if real. May be a read-only view."""
-        component, full_scale, zero, components = FORMATS[self.format]
-        numbers: NDArray[Any] = np.frombuffer(self.data, component)
-        if component.kind != "f":
-            numbers = numbers.astype(np.float32)
-            if zero:
-                numbers -= zero
-            numbers *= 1 / full_scale
-        if components == 2:
-            numbers = numbers.view(np.complex64)
-        return numbers.reshape(self.count, self.antennas).T
+        return FORMATS[self.format].decode(self.data, self.antennas)

@@ -50,7 +50,7 @@ class Parser:
         format = header.get("format", _NATIVE_FORMATS.get(dtype.str))
         if not isinstance(format, str) or format not in FORMATS:
             raise MessageError("not_samples", f"dtype should be one of {', '.join(_NATIVE_FORMATS)}")
-        if dtype.kind != "c" and FORMATS[format].components == 2:
+        if dtype.kind != "c" and FORMATS[format].pairs:
             shape = shape[:-1] if shape[-1:] == [2] else []  # I and Q have an axis, or all is flat
         chunk = Chunk.of(payload, format, self._antennas_in(shape), "native")
         chunk.index = header.get("input_index")

@@ -48,7 +48,7 @@ def read_pdu(body: memoryview, antennas: int) -> Chunk | None:
     if format is None:
         raise MessageError("not_samples", f"a PDU holds {vector.dtype.name}, which is no sample format")
     with np.errstate(all="ignore"):
-        samples = vector.astype("<c8" if format == "cf32" else FORMATS[format].component)
+        samples = vector.astype("<c8" if format == "cf32" else FORMATS[format].number)
     chunk = Chunk.of(samples.view(np.uint8).data, format, antennas, "pdu")
     for key, value in metadata.items() if isinstance(metadata, dict) else ():
         _note(chunk, key, value)
@@ -66,7 +66,7 @@ class TaggedStream:
     def __init__(self, format: str, antennas: int) -> None:
         self._format, self._antennas = format, antennas
         self._sample_bytes = FORMATS[format].size * antennas
-        self._least_item = 8 if format == "cf32" else FORMATS[format].component.itemsize
+        self._least_item = 8 if format == "cf32" else np.dtype(FORMATS[format].number).itemsize
         self._item_bytes = self._sample_bytes
         self._agreements = 0
         self._quotient: int | None = None

@@ -4,11 +4,11 @@ import os
 import re
 import socket as plain
 from collections.abc import Iterable
-from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 import zmq
+
+from blindrx_transport.text import text_of
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -25,7 +25,7 @@ class Closing:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
 
@@ -64,8 +64,8 @@ def read_key(key: str, secret: bool = False) -> bytes:
     """A CURVE key, given as 40 characters of Z85 or as a file of those or a ZeroMQ certificate."""
     kind = "secret" if secret else "public"
     if os.path.isfile(key):
-        with Path(key).open(encoding="utf-8-sig", errors="replace") as file:
-            text = file.read(65_536)
+        with open(key, "rb") as file:
+            text = text_of(file.read(65_536))
         found = re.search(rf"{kind}-key\s*=\s*\"(.{{40}})\"", text)
         key = found[1] if found else text.strip()
     if not _Z85_KEY.fullmatch(key) or not _decodes(key):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from blindrx.settings import Model, fold_case
+from blindrx.settings import Folded, Model
 
 if TYPE_CHECKING:
     from blindrx.arrays import Array
@@ -17,7 +17,7 @@ _LONGEST_LAG = 1.0  # seconds; after a longer stall the pace starts afresh, rath
 
 
 class BroadcastSettings(Model):
-    socket: Annotated[Literal["pub", "push"], BeforeValidator(fold_case)] = Field(
+    socket: Annotated[Literal["pub", "push"], Folded] = Field(
         "pub", description="the kind of ZeroMQ socket: pub or push"
     )
     speed: float = Field(
@@ -41,7 +41,7 @@ class Broadcast:
             lossless=not settings.speed,
             push=settings.socket == "push",
         )
-        self._settings, self._pace, self._due = settings, sample_rate * settings.speed, 0.0
+        self._settings, self.pace, self._due = settings, sample_rate * settings.speed, 0.0
         self.message_size = min(max(int(sample_rate / _MESSAGES_PER_SECOND), 1), _LARGEST_MESSAGE)
         """A good number of samples for one `send`."""
 
@@ -51,9 +51,9 @@ class Broadcast:
 
     def send(self, samples: Array) -> None:
         """Sends (antennas, n) samples, once a radio would have taken them."""
-        if self._pace:
+        if self.pace:
             now = time.monotonic()
-            self._due = (self._due if now - self._due < _LONGEST_LAG else now) + samples.shape[1] / self._pace
+            self._due = (self._due if now - self._due < _LONGEST_LAG else now) + samples.shape[1] / self.pace
             time.sleep(max(self._due - now, 0))
         self.publisher.send(samples)
 

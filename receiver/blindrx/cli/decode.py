@@ -17,8 +17,10 @@ from blindrx.settings import Settings, SettingsError, fold_case, wrong
 
 if TYPE_CHECKING:
     from blindrx.bits.demapper import Demapper
+    from blindrx.pipeline import AnyReceiver
     from blindrx.recordings.recording import Recording
     from blindrx.recordings.writers import Origin, ResultWriter
+    from blindrx.results import Output
 
 EXAMPLES = """\
 blindrx decode pass.wav -o symbols.cf32
@@ -50,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from blindrx.factory import make_receiver
     from blindrx.recordings.staging import Staging
     from blindrx.recordings.writers import ResultWriter, kind_of
 
@@ -62,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     with options.open_input(args, values) as recording, Staging(recording.paths) as staging:
         values = _receiver_values(values, recording)
         demapper = _demapper(bits, kinds)
-        receiver = _receiver(values)
+        receiver = make_receiver(**values)
         _check_outputs(receiver, kinds, demapper)
         origin = _origin(values, recording)
         writer = ResultWriter(staging, args.output, origin, demapper)
@@ -87,7 +90,8 @@ def run(args: argparse.Namespace) -> int:
     if not writer.runs and not stop.signal:
         raise Failure(_no_lock(receiver, samples, origin.sample_rate, args.plot))
     if not args.quiet:
-        say(_summary(report, args.output + ([args.plot] if plot else []), time.perf_counter() - started))
+        paths = args.output + ([args.plot] if plot else [])
+        say(_summary(report, receiver.settings, paths, time.perf_counter() - started))
     return 0
 
 
@@ -105,16 +109,6 @@ def _receiver_values(given: dict[str, Any], recording: Recording) -> dict[str, A
     return values
 
 
-def _receiver(values: dict[str, Any]) -> Any:
-    if "waveform" in values:
-        from blindrx.pipeline import Receiver
-
-        return Receiver(**values)
-    from blindrx.detect.auto import AutoReceiver
-
-    return AutoReceiver(**values)
-
-
 def _demapper(given: dict[str, Any], kinds: set[str]) -> Demapper | None:
     settings = BitsSettings.parse(given)
     if not given and not kinds & {"bits", "llrs"}:
@@ -124,16 +118,16 @@ def _demapper(given: dict[str, Any], kinds: set[str]) -> Demapper | None:
     return Demapper(settings)
 
 
-def _check_outputs(receiver: Any, kinds: set[str], demapper: Demapper | None) -> None:
+def _check_outputs(receiver: AnyReceiver, kinds: set[str], demapper: Demapper | None) -> None:
     """Refuses what the waveform cannot give, as soon as the waveform is known."""
-    if receiver.waveform in (None, "wifi"):
+    if not receiver.settings:
         return
-    if "packets" in kinds:
-        raise SettingsError(
-            f"only wifi has packets for a .pcap file; write {receiver.waveform} to .cf32 or .bits"
-        )
-    if demapper:
-        demapper.settings.require_fit(receiver.settings.constellation)
+    traits = receiver.settings.traits
+    if "packets" in kinds and not traits.has_frames:
+        remedy = f"write {receiver.waveform} to .cf32 or .bits"
+        raise SettingsError(f"only wifi has packets for a .pcap file; {remedy}")
+    if demapper and traits.fixed_constellation:
+        demapper.settings.require_fit(traits.fixed_constellation)
 
 
 def _origin(values: dict[str, Any], recording: Recording) -> Origin:
@@ -145,33 +139,36 @@ def _origin(values: dict[str, Any], recording: Recording) -> Origin:
 
 
 def _receive(
-    recording: Recording, receiver: Any, writer: ResultWriter, stop: Stop, quiet: bool, plot: Plot | None
+    source: Recording, receiver: AnyReceiver, writer: ResultWriter, stop: Stop, quiet: bool, plot: Plot | None
 ) -> int:
     """Runs the recording through the receiver, and returns the number of samples."""
+
+    def put(outputs: list[Output]) -> None:
+        for output in outputs:
+            writer.write(output)
+            if plot:
+                plot.digest.add_output(output)
+
     samples = expected = 0
-    with progress(recording.length, quiet) as show:
+    with progress(source.length, quiet) as show:
         show(0, "starting (the first run compiles the kernels)")
-        for chunk in stop.watch(recording.chunks()):
-            outputs = [] if chunk.continues else receiver.skip(chunk.input_index - expected)
-            for output in outputs + receiver.process(chunk.samples):
-                writer.write(output)
-                if plot:
-                    plot.digest.add_output(output)
+        for chunk in stop.watch(source.chunks()):
+            put([] if chunk.continues else receiver.skip(chunk.input_index - expected))
+            put(receiver.process(chunk.samples))
             if plot:
                 plot.digest.add_samples(chunk.samples, chunk.input_index)
             samples += chunk.samples.shape[1]
             expected = chunk.input_index + chunk.samples.shape[1]
             show(samples, f"{counted(writer.symbols, 'symbol')} in {counted(len(writer.runs), 'run')}")
-        for output in receiver.flush():
-            writer.write(output)
-            if plot:
-                plot.digest.add_output(output)
+        put(receiver.flush())
     return samples
 
 
-def _report(receiver: Any, recording: Recording, writer: ResultWriter, samples: int) -> dict[str, Any]:
+def _report(
+    receiver: AnyReceiver, recording: Recording, writer: ResultWriter, samples: int
+) -> dict[str, Any]:
     status, settings = receiver.status, None
-    if receiver.settings is not None:
+    if receiver.waveform and receiver.settings:
         settings = options.as_json(receiver.waveform, receiver.settings)
     warnings = [*recording.warnings, *status.warnings]
     if blanked := status.counts.get("blanked_samples"):
@@ -191,7 +188,7 @@ def _report(receiver: Any, recording: Recording, writer: ResultWriter, samples: 
     return report | ({"bit_runs": writer.bit_runs} if writer.bit_runs else {})
 
 
-def _no_lock(receiver: Any, samples: int, rate: float, plot: Path | None) -> str:
+def _no_lock(receiver: AnyReceiver, samples: int, rate: float, plot: Path | None) -> str:
     cause = f"no lock in {counted(samples, 'sample')} at {scaled(rate, 'S/s')}: {receiver.status.reason}"
     cause += f"\nOnly the plot {plot} was written." if plot else "\nNothing was written."
     if receiver.waveform is None:
@@ -199,23 +196,18 @@ def _no_lock(receiver: Any, samples: int, rate: float, plot: Path | None) -> str
     return f"{cause} Check the settings against what `blindrx inspect` finds."
 
 
-def _summary(report: dict[str, Any], paths: list[Path], seconds: float) -> str:
-    settings, samples = report["settings"], report["samples"]
-    if not report["runs"]:
+def _summary(report: dict[str, Any], settings: Settings | None, paths: list[Path], seconds: float) -> str:
+    if not (settings and report["runs"]):
         return "stopped before any lock, so nothing was written"
-    signal = [settings["waveform"]]
-    if settings["waveform"] != "wifi":
-        signal.append(settings["constellation"])
-    if "symbol_rate" in settings:
-        signal.append(scaled(settings["symbol_rate"], "Bd"))
+    samples, signal = report["samples"], [report["settings"]["waveform"], *options.summary(settings)]
     layers = f" on each of {report['layers']} layers" if report["layers"] > 1 else ""
     lines = {
-        "input": f"{counted(samples, 'sample')} at {scaled(settings['sample_rate'], 'S/s')}, "
-        f"{samples / settings['sample_rate']:.3g} s, decoded in {seconds:.2f} s",
-        "signal": f"{', '.join(signal)}, centred on {scaled(settings['center_offset'], 'Hz')}",
+        "input": f"{counted(samples, 'sample')} at {scaled(settings.sample_rate, 'S/s')}, "
+        f"{samples / settings.sample_rate:.3g} s, decoded in {seconds:.2f} s",
+        "signal": f"{', '.join(signal)}, centred on {scaled(settings.center_offset, 'Hz')}",
         "symbols": f"{report['symbols']:,}{layers} in {counted(len(report['runs']), 'run')}",
         "MER": f"{report['mer_db']:.1f} dB, estimated" if report["mer_db"] is not None else "",
-        "frames": f"{report['frames']:,} with a good checksum" if settings["waveform"] == "wifi" else "",
+        "frames": f"{report['frames']:,} with a good checksum" if settings.traits.has_frames else "",
         "bits": _bits_summary(report["bit_runs"]) if "bit_runs" in report else "",
         "wrote": ", ".join(map(str, paths)) or "nothing: name a file with -o",
     }
@@ -227,6 +219,5 @@ def _bits_summary(runs: list[dict[str, Any]]) -> str:
     words = sum(len(positions) for run in runs for positions in run["sync_positions"])
     if not resolved:
         return f"{total:,}, of unknown rotation: --differential or a --sync-word that occurs resolves it"
-    return f"{total:,}, of which {resolved:,} resolved" + (
-        f"; {counted(words, 'sync word')}" if words else ""
-    )
+    found = f"; {counted(words, 'sync word')}" if words else ""
+    return f"{total:,}, of which {resolved:,} resolved{found}"

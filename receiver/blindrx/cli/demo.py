@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
         ):
             raise Failure("the service started, but its sockets do not answer")
         with Stop() as stop:
-            _play(radio, broadcast, audience, rate * pacing.speed, seconds, stop, quiet=args.json)
+            _play(radio, broadcast, audience, seconds, stop, quiet=args.json)
         _let_finish(service, audience, radio.input_index)
     score = audience.scorer.finish()
     if args.json:
@@ -86,19 +86,21 @@ def _start_service(args: argparse.Namespace, radio: Radio, source: str) -> Servi
 
     values = {"waveform": radio.waveform, **radio.values, "input": source, "status_interval": 0.2}
     values |= options.given_values(args, _ADDRESSES)
+
+    def start(*moved: str) -> Service:
+        service = Service(parse_config(_USUAL_PORTS | {name: _ANY_PORT[name] for name in moved} | values))
+        service.start()
+        return service
+
     for moved in ((), ("http",), ("output",)):
         with suppress(OSError):
-            service = Service(parse_config(_USUAL_PORTS | {name: _ANY_PORT[name] for name in moved} | values))
-            service.start()
-            return service
-    service = Service(parse_config(_ANY_PORT | values))
-    service.start()
-    return service
+            return start(*moved)
+    return start(*_ANY_PORT)
 
 
 def _introduction(radio: Radio, source: str, service: Service, speed: float) -> str:
     settings, conditions = radio.settings, radio.conditions
-    signal = radio.waveform if radio.waveform == "wifi" else f"{radio.waveform}, {settings.constellation}"
+    signal = ", ".join(filter(None, (radio.waveform, settings.traits.fixed_constellation)))
     slowed = f", played at {speed:.2g} of real time" if speed < 1 else ""
     paths = "echoes" if conditions.multipath else "one path"
     fading = f" fading at {scaled(conditions.doppler, 'Hz')}" if conditions.doppler else ""
@@ -113,18 +115,12 @@ def _introduction(radio: Radio, source: str, service: Service, speed: float) -> 
 
 
 def _play(
-    radio: Radio,
-    broadcast: Broadcast,
-    audience: Audience,
-    pace: float,
-    seconds: float,
-    stop: Stop,
-    quiet: bool,
+    radio: Radio, broadcast: Broadcast, audience: Audience, seconds: float, stop: Stop, quiet: bool
 ) -> None:
-    """Sends `pace` samples a second, and prints a row for each second."""
+    """Prints a row for each second."""
     if not quiet:
         print(_ROW.format("time", "lock", "MER", "true MER", "error rate", "carrier", "symbols"), flush=True)
-    shown, before = 0, audience.scorer.score
+    shown, before, pace = 0, audience.scorer.score, broadcast.pace
     while radio.input_index < seconds * pace and not stop.signal:
         samples, symbols = radio.read(broadcast.message_size)
         audience.scorer.expect(symbols, radio.input_index)

@@ -9,8 +9,10 @@ from collections.abc import Mapping
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from blindrx.cli.options import as_flags
+from blindrx import waveforms
+from blindrx.cli.options import as_flags, summary
 from blindrx.cli.terminal import counted, scaled
+from blindrx.settings import Settings
 
 if TYPE_CHECKING:
     from blindrx.detect.survey import Signal
@@ -22,6 +24,11 @@ def _ranges(carriers: list[int]) -> str:
     """[1, 2, 3, 5] gives "1..3,5"."""
     runs = ([k for _, k in run] for _, run in groupby(enumerate(carriers), lambda item: item[1] - item[0]))
     return ",".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _parsed(settings: Mapping[str, Any]) -> Settings:
+    values = dict(settings)
+    return waveforms.parse_settings(values.pop("waveform"), values)
 
 
 def _brief(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,7 +45,7 @@ def command(source: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     if "file" not in source:
         return shlex.join(["blindrx", "serve", *flags])
     file = source["file"] if source["file"] == "-" or source["file"][0] != "-" else f"./{source['file']}"
-    out = "packets.pcap" if settings["waveform"] == "wifi" else "symbols.cf32"
+    out = "packets.pcap" if _parsed(settings).traits.has_frames else "symbols.cf32"
     return shlex.join(["blindrx", "decode", file, *flags, "-o", out])
 
 
@@ -55,19 +62,14 @@ def toml(source: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
 def _kind(settings: Mapping[str, Any] | None) -> str:
     if settings is None:
         return "unknown"
-    parts = [settings["waveform"]]
-    if "constellation" in settings and parts != ["wifi"]:
-        parts.append(settings["constellation"])
-    if isinstance(settings.get("symbol_rate"), float):
-        parts.append(scaled(settings["symbol_rate"], "Bd"))
-    if "fft_size" in settings and "prefix" in settings:
-        parts.append(f"FFT of {settings['fft_size']} with a prefix of {settings['prefix']}")
-    if isinstance(settings.get("carriers"), list):
-        parts.append(counted(len(settings["carriers"]), "data carrier"))
-    if isinstance(settings.get("pilots"), dict):
-        parts.append(counted(len(settings["pilots"]), "pilot"))
-    if "block_symbols" in settings and "guard" in settings:
-        parts.append(f"blocks of {settings['block_symbols']} with a guard of {settings['guard']}")
+    parsed = _parsed(settings)
+    parts = [settings["waveform"], *summary(parsed)]
+    if ofdm := parsed.traits.ofdm:
+        parts.append(f"FFT of {ofdm.fft_size} with a prefix of {ofdm.prefix}")
+        parts.append(counted(len(ofdm.carriers), "data carrier"))
+        parts += [counted(ofdm.pilots, "pilot")] if ofdm.pilots else []
+    if blocks := parsed.traits.blocks:
+        parts.append("blocks of {} with a guard of {}".format(*blocks))
     return ", ".join(parts)
 
 

@@ -19,7 +19,7 @@ from blindrx.settings import Settings, SettingsError, wrong
 if TYPE_CHECKING:
     from blindrx.arrays import Array
     from blindrx.detect.survey import Signal
-    from blindrx.recordings.recording import Chunk
+    from blindrx.recordings.recording import Excerpt
 
 EXAMPLES = """\
 blindrx inspect pass.wav
@@ -32,7 +32,7 @@ _LIVE_FIELDS = {k: v for k, v in InputSettings.model_fields.items() if k not in 
 
 @dataclass
 class _Input:
-    chunks: Iterable[Chunk]
+    chunks: Iterable[Excerpt]
     values: dict[str, Any]
     """The receiver's settings, as far as they are known."""
     source: dict[str, Any]
@@ -99,16 +99,15 @@ def _file(args: argparse.Namespace, values: dict[str, Any], resources: ExitStack
 
 def _live(args: argparse.Namespace, values: dict[str, Any]) -> _Input:
     from blindrx.detect.survey import MOST_SAMPLES
-    from blindrx.recordings.recording import Chunk
+    from blindrx.recordings.recording import Excerpt
     from blindrx_transport.sources import capture
-    from blindrx_transport.sources.rtl_tcp import DEFAULT_RATE
 
     if args.start:
         raise wrong("start", args.start, "it is only for a file")
     given = {"input": args.input} | options.given_values(args, ["format", *_LIVE_FIELDS])
     source = InputSettings.parse(given)
-    if source.input.startswith("rtl_tcp"):
-        values = {"sample_rate": DEFAULT_RATE} | values
+    if source.default_rate:
+        values = {"sample_rate": source.default_rate} | values
     shared = Settings.parse(
         {"sample_rate": 1} | {k: values[k] for k in ("sample_rate", "antennas") if k in values}
     )
@@ -126,10 +125,10 @@ def _live(args: argparse.Namespace, values: dict[str, Any]) -> _Input:
         raise SettingsError("the input does not tell its sample rate: give --sample-rate, such as 2.4M")
     values = {"antennas": len(samples)} | values | {"sample_rate": rate}
     public = {name: value for name, value in given.items() if name != "input_secret_key"}
-    return _Input([Chunk(samples, 0, True)], values, public, tuning or source.frequency)
+    return _Input([Excerpt(samples, 0, True)], values, public, tuning or source.frequency)
 
 
-def _windows(chunks: Iterable[Chunk], first: int, end: float, size: int) -> Iterator[tuple[int, Array]]:
+def _windows(chunks: Iterable[Excerpt], first: int, end: float, size: int) -> Iterator[tuple[int, Array]]:
     """Samples `first` to `end` in windows of `size`, each with its index. A gap ends a window early."""
     import numpy as np
 
@@ -185,7 +184,6 @@ def _report(found: _Input, span: tuple[int, int], signals: list[Signal], rate: f
         settings = signal.settings
         return asdict(signal) | {
             "bursts": [{"start": start / rate, "end": end / rate} for start, end in signal.bursts],
-            "settings": settings,
             "command": findings.command(found.source, settings) if settings else None,
             "toml": findings.toml(found.source, settings) if settings else None,
         }

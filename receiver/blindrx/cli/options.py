@@ -5,14 +5,14 @@ from __future__ import annotations
 import argparse
 import math
 import os
-import re
 import textwrap
-from collections.abc import Container, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, get_args
+from collections.abc import Callable, Container, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from pydantic.fields import FieldInfo
 
 from blindrx import waveforms
+from blindrx.cli.terminal import scaled
 from blindrx.settings import Settings, SettingsError, parse_hertz
 
 if TYPE_CHECKING:
@@ -21,24 +21,13 @@ if TYPE_CHECKING:
 _PREFIX = "setting:"
 
 
-def receiver_fields() -> dict[str, FieldInfo]:
-    """Every setting of any waveform."""
-    classes = [waveforms.settings_class(name) for name in waveforms.names()]
-    own = {name: field for cls in classes for name, field in cls.model_fields.items()}
-    return own | Settings.model_fields
-
-
 def add_flags(group: Any, fields: Mapping[str, FieldInfo]) -> None:
     """Adds `--some-name` for each field to a parser or group. Values stay text, for the model to read."""
     for name, field in fields.items():
         switch = {"nargs": "?", "const": "true"} if field.annotation in (bool, bool | None) else {}
         text = field.description or ""
         if type(field.default) in (int, float, str) and field.default != "" and not _states_default(text):
-            text += (
-                f" (default: {field.default:g})"
-                if type(field.default) is float
-                else f" (default: {field.default})"
-            )
+            text += f" (default: {field.default:{'g' if type(field.default) is float else ''}})"
         metavar = "BOOL" if switch else name.split("_")[-1].upper()
         group.add_argument(
             _flag(name), dest=_PREFIX + name, metavar=metavar, help=text.replace("%", "%%"), **switch
@@ -46,11 +35,10 @@ def add_flags(group: Any, fields: Mapping[str, FieldInfo]) -> None:
 
 
 def add_receiver_flags(parser: argparse.ArgumentParser) -> None:
-    fields = receiver_fields()
     group = parser.add_argument_group("receiver settings (also BLINDRX_* variables)")
     add_flags(group, {"waveform": FieldInfo(description=", ".join(waveforms.names()))})
     add_flags(group, Settings.model_fields)
-    own = {name: field for name, field in fields.items() if name not in Settings.model_fields}
+    own = {name: field for name, field in waveforms.all_fields().items() if name not in Settings.model_fields}
     add_flags(parser.add_argument_group("settings of some waveforms"), own)
     table = "\n".join(_describe(name) for name in waveforms.names())
     parser.epilog = (
@@ -59,13 +47,13 @@ def add_receiver_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _describe(waveform: str) -> str:
-    fields = waveforms.settings_class(waveform).model_fields
+    model = waveforms.settings_class(waveform)
     flags = [
         _flag(name) if field.is_required() else f"[{_flag(name)}]"
-        for name, field in fields.items()
+        for name, field in model.model_fields.items()
         if name not in Settings.model_fields
     ]
-    methods = ", ".join(get_args(fields["method"].annotation) or ["auto"])
+    methods = ", ".join(model.METHODS)
     rows = {f"  {waveform:16}": " ".join(flags) or "no settings of its own", " " * 18: f"--method {methods}"}
     return "\n".join(
         textwrap.fill(text, 78, initial_indent=start, subsequent_indent=" " * 20, break_on_hyphens=False)
@@ -108,21 +96,18 @@ def given_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, An
 
 def receiver_values(args: argparse.Namespace) -> dict[str, Any]:
     """`waveform` and the receiver's settings: flags over the environment."""
-    return given_values(args, {"waveform", *receiver_fields()})
+    return given_values(args, {"waveform", *waveforms.all_fields()})
 
 
 def config_values(path: str, stream: str | None) -> dict[str, Any]:
     """The settings that a service's config file gives to one of its streams."""
     from blindrx.service.config import parse_config, read_config_file
 
-    tables = read_config_file(path)
-    streams = {config.name: config for config in parse_config(tables).streams}
+    streams = {config.name: config for config in parse_config(read_config_file(path)).streams}
     if (stream or len(streams) > 1) and stream not in streams:
         raise SettingsError(f"choose one of the streams in {path} with --stream: {', '.join(streams)}")
     config = streams[stream or next(iter(streams))]
     values = config.receiver | config.bits.model_dump(exclude_unset=True)
-    if not re.search("sample[-_ ]rate", str(tables), re.IGNORECASE):
-        values.pop("sample_rate", None)  # the default of an rtl_tcp input must not beat a recording's rate
     values |= config.input.model_dump(include={"format"}, exclude_unset=True)
     values |= config.settings.model_dump(include={"signal_frequency"}, exclude_none=True)
     return values | ({"waveform": config.waveform} if config.waveform else {})
@@ -130,9 +115,7 @@ def config_values(path: str, stream: str | None) -> dict[str, Any]:
 
 def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "input",
-        metavar="INPUT",
-        help="raw IQ, WAV, SigMF, .sdriq or .npy, or - for standard input",
+        "input", metavar="INPUT", help="raw IQ, WAV, SigMF, .sdriq or .npy, or - for standard input"
     )
     formats = "cf32, cs16, cs8, cu8, cs24, cs32, or real f32, s16; needed if the name does not tell"
     add_flags(parser, {"format": FieldInfo(description=formats)})
@@ -157,6 +140,12 @@ def with_recording(values: Mapping[str, Any], recording: Recording) -> dict[str,
             f"the input does not tell its sample rate{causes}: give --sample-rate, such as 2.4M"
         )
     return merged
+
+
+def summary(settings: Settings, spell: Callable[[str], str] = str) -> list[str]:
+    """The constellation and the symbol rate, where the waveform has them."""
+    name, rate = settings.traits.fixed_constellation, settings.traits.symbol_rate
+    return ([spell(name)] if name else []) + ([scaled(rate, "Bd")] if rate else [])
 
 
 def as_json(waveform: str, settings: Settings) -> dict[str, Any]:

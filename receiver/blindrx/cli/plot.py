@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from blindrx.cli.main import Failure
+from blindrx.cli.options import summary
 from blindrx.cli.terminal import counted, scaled
 from blindrx.settings import wrong
 
 if TYPE_CHECKING:
+    from blindrx.pipeline import AnyReceiver
     from blindrx.recordings.recording import Recording
 
 _FORMATS = ("png", "svg", "pdf")
@@ -19,7 +21,7 @@ _FORMATS = ("png", "svg", "pdf")
 class Plot:
     """Refuses at once what would otherwise fail only after the whole recording."""
 
-    def __init__(self, path: Path, recording: Recording, receiver: Any, sample_rate: float) -> None:
+    def __init__(self, path: Path, recording: Recording, receiver: AnyReceiver, sample_rate: float) -> None:
         from blindrx.display.digest import Digest
         from blindrx.recordings.staging import Staging, is_stream
 
@@ -48,10 +50,8 @@ class Plot:
         receiver = self._receiver
         name = "".join(letter if letter.isprintable() else "?" for letter in self._name)
         parts = [name, receiver.waveform or "waveform not known"]
-        if receiver.waveform not in (None, "wifi"):
-            parts.append(receiver.settings.constellation.upper())
-        if rate := getattr(receiver.settings, "symbol_rate", None):
-            parts.append(scaled(rate, "Bd"))
+        if receiver.settings:
+            parts += summary(receiver.settings, str.upper)
         return "  ·  ".join([*parts, scaled(self._sample_rate, "S/s")])
 
     def _state(self, report: dict[str, Any]) -> str:

@@ -20,14 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "config", nargs="?", metavar="CONFIG.toml", help="settings, and any number of streams"
     )
     parser.add_argument("--check", action="store_true", help="check the settings, print them and exit")
-    groups = {
-        "input": InputSettings,
-        "service": ServiceSettings,
-        "stream": StreamSettings,
-        "bits": BitsSettings,
-    }
-    for title, model in groups.items():
-        options.add_flags(parser.add_argument_group(title), model.model_fields)  # type: ignore[attr-defined]
+    for model in (InputSettings, ServiceSettings, StreamSettings, BitsSettings):
+        title = model.__name__.removesuffix("Settings").lower()
+        options.add_flags(parser.add_argument_group(title), model.model_fields)
     options.add_receiver_flags(parser)
 
 
@@ -73,5 +68,6 @@ def _describe(config: Config) -> str:
         for model in (stream.input, stream.settings, stream.bits):
             values |= model.model_dump(exclude_unset=True, exclude={"name", "input_secret_key"})
         values |= {name: getattr(stream.checked, name, value) for name, value in stream.receiver.items()}
+        values |= {"sample_rate": stream.sample_rate} if stream.sample_rate else {}
         lines += [f"stream {stream.name}", *(f"  {name} = {values[name]}" for name in sorted(values))]
     return "\n".join(lines)

@@ -73,9 +73,9 @@ def _publish(args: argparse.Namespace) -> int:
 
 
 def _write(args: argparse.Namespace) -> int:
-    from blindrx.recordings.encoding import FORMATS
     from blindrx.recordings.samples_writer import SamplesWriter, encoding_for
     from blindrx.recordings.staging import Staging
+    from blindrx_transport.chunk import FORMATS
 
     path, radio, clipped = Path(args.output), simulation.build_radio(args), 0
     encoding = encoding_for(path, args.format)

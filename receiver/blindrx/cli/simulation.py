@@ -31,8 +31,6 @@ def build_lifelike_radio(args: argparse.Namespace, waveform: str = "single-carri
     """As `build_radio`, but by default with the carrier and clock errors of real hardware."""
     plain = build_radio(args, waveform)
     # With one sample a symbol there is no signal between the samples for a drifting clock to read.
-    symbol_spaced = (
-        plain.sample_spaced and getattr(plain.settings, "symbol_rate", 0) == plain.settings.sample_rate
-    )
+    symbol_spaced = plain.settings.traits.symbol_rate == plain.settings.sample_rate
     offsets = {"carrier_offset": plain.symbol_rate / 1000, "clock_offset_ppm": 0 if symbol_spaced else 10}
     return build_radio(args, waveform, **offsets)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array
-from blindrx.display.band import Band, Multicarrier
+from blindrx.settings import Multicarrier, Traits
 
 MOST_POINTS = 2048
 _ROLL_OFF = 0.35  # the transmitter's is not known, and a wrong one adds far less scatter than an echo does
@@ -18,23 +18,23 @@ _PHASES = 8
 _EDGE = 4  # symbols at each end that the circular filter spoils
 
 
-def unequalized(samples: Array, sample_rate: float, offset: float, band: Band | None) -> tuple[Array, str]:
+def unequalized(samples: Array, rate: float, offset: float, traits: Traits | None) -> tuple[Array, str]:
     """Points of unit power from one antenna's samples, whose signal is at `offset` Hz, and what they are."""
-    if band is None:
+    if traits is None:
         return _unit_power(samples[-MOST_POINTS:]), "input samples"
-    step = sample_rate / band.rate
-    wanted = MOST_POINTS + (4 * (band.ofdm.fft_size + band.ofdm.prefix) if band.ofdm else 2 * _EDGE)
+    step, ofdm = rate / traits.rate, traits.ofdm
+    wanted = MOST_POINTS + (4 * (ofdm.fft_size + ofdm.prefix) if ofdm else 2 * _EDGE)
     recent = samples[-fft.next_fast_len(math.ceil(wanted * step)) :]
-    angles = (2 * np.pi * (-offset / sample_rate * np.arange(len(recent)) % 1)).astype(np.float32)
+    angles = (2 * np.pi * (-offset / rate * np.arange(len(recent)) % 1)).astype(np.float32)
     tuned = recent * (np.cos(angles) + 1j * np.sin(angles))
-    if band.pulsed:
+    if traits.pulsed:
         points, meaning = _at_best_instant(tuned, step), "sampled once a symbol"
     else:
         points, meaning = tuned, "tuned samples"
         if abs(step - 1) > 1e-6:
             points = _read(*_oversampled(tuned, step, 0), 0)
-        if band.ofdm and len(points) >= 2 * (band.ofdm.fft_size + band.ofdm.prefix):
-            points, meaning = _carriers(points, band.ofdm), "data carriers after the FFT"
+        if ofdm and len(points) >= 2 * (ofdm.fft_size + ofdm.prefix):
+            points, meaning = _carriers(points, ofdm), "data carriers after the FFT"
     return _unit_power(points[-MOST_POINTS:]), meaning
 
 

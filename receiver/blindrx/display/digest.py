@@ -1,13 +1,15 @@
 """Keeps what the picture of a whole recording needs, in memory that does not grow with its length."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.display.band import band_of
 from blindrx.display.view import MOST_SYMBOLS, Curves, View, make_view
 from blindrx.results import Output
+
+if TYPE_CHECKING:
+    from blindrx.pipeline import AnyReceiver
 
 _WINDOW = 1 << 15
 _BINS = 512
@@ -17,7 +19,7 @@ _GROUP = 64  # symbols that are placed in time together
 class Digest:
     """Give it each chunk of samples with the outputs that the receiver returned for it."""
 
-    def __init__(self, receiver: Any, sample_rate: float) -> None:
+    def __init__(self, receiver: "AnyReceiver", sample_rate: float) -> None:
         self._receiver, self._sample_rate = receiver, sample_rate
         self._samples: Array | None = None
         self._merit = (False, -1.0)
@@ -45,13 +47,11 @@ class Digest:
             self._bin_errors(output)
 
     def view(self) -> View:
-        receiver = self._receiver
-        settings = vars(receiver.settings) if receiver.settings else {"sample_rate": self._sample_rate}
         symbols = np.hstack(self._symbols) if self._symbols else None
         if symbols is not None:
             symbols = self._rng.permutation(symbols, axis=1)
-        channel = receiver.channel()
-        return make_view(receiver.waveform, settings, self._samples, symbols, channel, self._carrier_offset)
+        settings, channel = self._receiver.settings, self._receiver.channel()
+        return make_view(self._sample_rate, settings, self._samples, symbols, channel, self._carrier_offset)
 
     def mer_history(self) -> Curves | None:
         """Against seconds into the recording, with NaN where no symbols came out."""
@@ -76,9 +76,9 @@ class Digest:
 
     def _bin_errors(self, output: Output) -> None:
         if not self._bin_seconds:
-            band = band_of(self._receiver.waveform, vars(self._receiver.settings))
-            assert band
-            self._symbol_seconds, self._bin_seconds = band.symbol_seconds, 4 * _GROUP * band.symbol_seconds
+            assert self._receiver.settings
+            self._symbol_seconds = self._receiver.settings.traits.symbol_seconds
+            self._bin_seconds = 4 * _GROUP * self._symbol_seconds
         starts = np.arange(0, output.noise.shape[1], _GROUP)
         seconds = output.input_index / self._sample_rate + starts * self._symbol_seconds
         self._make_room(seconds[-1])

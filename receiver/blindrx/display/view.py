@@ -1,17 +1,15 @@
 """Turns samples, symbols and a channel estimate into the points and curves of the panels."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array
 from blindrx.constellations import POINTS
-from blindrx.display.band import Band, band_of
 from blindrx.display.before import unequalized
+from blindrx.settings import Settings, Traits
 
 MOST_TRACES = 8
 MOST_SYMBOLS = 4096
@@ -56,30 +54,27 @@ class View:
 
 
 def make_view(
-    waveform: str | None,
-    settings: Mapping[str, Any],
+    rate: float | None,
+    settings: Settings | None,
     samples: Array | None,
     symbols: Array | None,
     channel: Array | None,
     carrier_offset: float | None = None,
 ) -> View:
-    """`settings` are the receiver's, and may be as few as `sample_rate`."""
-    rate, centre = settings.get("sample_rate"), settings.get("center_offset", 0.0)
-    band = band_of(waveform, settings) if rate else None
+    """`rate` is the input's, and `settings` are None while the waveform is not known."""
+    traits, centre = (settings.traits, settings.center_offset) if settings else (None, 0.0)
     before, meaning, spectrum, impulse, response = None, "", None, None, None
     if rate and samples is not None and samples.shape[1] >= 16:
-        rows, gain_db = _tamed(samples, settings.get("swap_iq", False))
-        spectrum = _spectrum(rows, gain_db, rate, band)
-        points, meaning = unequalized(rows[0] - rows[0].mean(), rate, centre + (carrier_offset or 0), band)
+        rows, gain_db = _tamed(samples, bool(settings and settings.swap_iq))
+        spectrum = _spectrum(rows, gain_db, rate, traits)
+        points, meaning = unequalized(rows[0] - rows[0].mean(), rate, centre + (carrier_offset or 0), traits)
         before = points[None] if len(points) else None
-    if band and channel is not None and np.isfinite(channel).all() and channel.any():
-        impulse, response = _channel_curves(channel, band)
+    if traits and channel is not None and np.isfinite(channel).all() and channel.any():
+        impulse, response = _channel_curves(channel, traits)
     after = None if symbols is None else symbols[:, -MOST_SYMBOLS // len(symbols) :]
-    name = settings.get("constellation") if waveform not in (None, "wifi") else None  # frames name their own
-    edges = (centre + band.low, centre + band.high) if band else None
-    return View(
-        before, meaning, after, np.array(POINTS[name]) if name else None, spectrum, edges, impulse, response
-    )
+    ideal = np.array(POINTS[traits.fixed_constellation]) if traits and traits.fixed_constellation else None
+    edges = (centre + traits.band[0], centre + traits.band[1]) if traits else None
+    return View(before, meaning, after, ideal, spectrum, edges, impulse, response)
 
 
 def _tamed(samples: Array, swap_iq: bool) -> tuple[Array, float]:
@@ -94,9 +89,9 @@ def _decibels(power: Array) -> Array:
     return np.asarray(10 * np.log10(power + 1e-20))
 
 
-def _spectrum(rows: Array, gain_db: float, rate: float, band: Band | None) -> Curves:
+def _spectrum(rows: Array, gain_db: float, rate: float, traits: Traits | None) -> Curves:
     """Welch's average, with bins narrow enough to show the signal's shape."""
-    wanted = _BINS_IN_BAND * rate / band.rate if band else 0
+    wanted = _BINS_IN_BAND * rate / traits.rate if traits else 0
     size = 1 << int(math.log2(min(max(2 * wanted, _COARSEST), _FINEST, rows.shape[1])))
     window = np.hanning(size + 1)[:-1].astype(np.float32)
     pieces = np.lib.stride_tricks.sliding_window_view(rows, size, axis=1)[:, :: size // 2]
@@ -106,7 +101,7 @@ def _spectrum(rows: Array, gain_db: float, rate: float, band: Band | None) -> Cu
     return Curves(-rate / 2, rate / 2 - rate / size, levels, names)
 
 
-def _channel_curves(channel: Array, band: Band) -> tuple[Curves, Curves]:
+def _channel_curves(channel: Array, traits: Traits) -> tuple[Curves, Curves]:
     antennas, layers, length = channel.shape
     paths = channel.astype(complex).reshape(-1, length)[:MOST_TRACES]
     names = tuple(
@@ -119,11 +114,11 @@ def _channel_curves(channel: Array, band: Band) -> tuple[Curves, Curves]:
     profile = power.max(axis=0)
     peak, visible = int(profile.argmax()), np.flatnonzero(_decibels(profile) > IMPULSE_FLOOR_DB)
     start, stop = max(min(visible[0], peak - 8), 0), min(max(visible[-1], peak + 16) + 1, length)
-    first, last = (float((tap - peak) * band.tap_spacing) for tap in (start, stop - 1))
+    first, last = (float((tap - peak) * traits.tap_spacing) for tap in (start, stop - 1))
     impulse = Curves(first, last, _decibels(power[:, start:stop]), names)
 
     size = 2 << int(math.log2(max(length, _RESPONSE_POINTS)))
-    low, high = (round(edge * band.tap_spacing * size) for edge in (band.low, band.high))
+    low, high = (round(edge * traits.tap_spacing * size) for edge in traits.band)
     gains = abs(fft.fft(paths, size)[:, np.arange(low, high + 1) % size]) ** 2 + 1e-300
-    hertz = 1 / (band.tap_spacing * size)
+    hertz = 1 / (traits.tap_spacing * size)
     return impulse, Curves(low * hertz, high * hertz, _decibels(gains / gains.mean()), names)

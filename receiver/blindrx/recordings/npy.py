@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from blindrx.recordings.encoding import Encoding
 from blindrx.recordings.recording import Given, Recording, RecordingError, Segment, Stream
 from blindrx.recordings.source import Source
 from blindrx.settings import MOST_ANTENNAS
+from blindrx_transport.chunk import Format
 
 _LONGEST_HEADER = 10_000
 
@@ -32,7 +32,7 @@ def read(source: Source, given: Given) -> Recording:
     if channels not in (antennas, antennas if is_complex else 2 * antennas):
         raise RecordingError(f"its shape, {shape}, does not fit antennas = {antennas}")
     number = f"{dtype.str[0]}f{dtype.itemsize // 2}" if is_complex else dtype.str
-    encoding = given.encoding or Encoding(number, pairs=is_complex or channels > antennas)
+    encoding = given.encoding or Format(number, pairs=is_complex or channels > antennas)
     size, held = math.prod(axes) * dtype.itemsize, source.remaining
     warnings = []
     if held is not None and held < size:

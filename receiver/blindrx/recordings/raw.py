@@ -5,10 +5,10 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import PurePath
 
-from blindrx.recordings.encoding import FORMAT_FLAG, FORMATS, Encoding
-from blindrx.recordings.recording import Given, Recording, Segment
+from blindrx.recordings.recording import FORMAT_FLAG, Given, Recording, Segment
 from blindrx.recordings.source import Source
 from blindrx.settings import SettingsError
+from blindrx_transport.chunk import FORMATS, Format
 
 _SUFFIXES = {
     "cf32": ("cf32", "fc32", "cfile", "complex", "c32"),
@@ -49,7 +49,7 @@ def frequency_in(name: str) -> float | None:
     return _quantity(_FREQUENCY, name)
 
 
-def _encoding_in(name: str) -> Encoding | None:
+def _encoding_in(name: str) -> Format | None:
     if encoding := EXTENSIONS.get(PurePath(name).suffix.lower()):
         return encoding
     return FORMATS["cf32"] if _GQRX.search(name) else FORMATS["cu8"] if _RTL_433.search(name) else None

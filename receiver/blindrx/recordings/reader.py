@@ -5,8 +5,15 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from blindrx.recordings import encoding, npy, raw, sdriq, sigmf, wav
-from blindrx.recordings.recording import UNPACKING_ERRORS, Given, Recording, RecordingError
+from blindrx.recordings import npy, raw, sdriq, sigmf, wav
+from blindrx.recordings.recording import (
+    FORMAT_FLAG,
+    UNPACKING_ERRORS,
+    Given,
+    Recording,
+    RecordingError,
+    format_named,
+)
 from blindrx.recordings.source import COMPRESSIONS, Source
 from blindrx.settings import MOST_ANTENNAS, SettingsError, wrong
 
@@ -20,7 +27,7 @@ def open_recording(
 
     Raises a `SettingsError` if the format cannot be known, and a `RecordingError` for a bad file.
     """
-    given = Given(encoding.named(format) if format else None, _count(antennas))
+    given = Given(format_named(format) if format else None, _count(antennas))
     name = "standard input" if path == "-" else os.fspath(path)
     with ExitStack() as resources:
         try:
@@ -60,7 +67,7 @@ def _open(path: Path, given: Given, resources: ExitStack) -> Recording:
         if meta := sigmf.beside(path, stem + sigmf.META):
             return sigmf.read_pair(meta, given, resources)
         if path.exists() and not given.encoding:
-            raise SettingsError(f"{stem}{sigmf.META} is missing: restore it, or give {encoding.FORMAT_FLAG}")
+            raise SettingsError(f"{stem}{sigmf.META} is missing: restore it, or give {FORMAT_FLAG}")
     compression = path.suffix.lower() if path.suffix.lower() in COMPRESSIONS else None
     source = Source(resources.enter_context(path.open("rb")), compression)
     recording = _read(source, given, path.stem if compression else path.name)
@@ -82,5 +89,5 @@ def _read(source: Source, given: Given, name: str) -> Recording:
     if kind := _LOSSY_OR_PACKED.get(start[:5]):
         raise RecordingError(f"it is {kind} audio; convert it to WAV first, as `sox IN OUT.wav` does")
     if suffix in (".wav", ".rf64", ".npy") and not given.encoding:
-        raise RecordingError(f"it has no {suffix} header; if it is bare samples, give {encoding.FORMAT_FLAG}")
+        raise RecordingError(f"it has no {suffix} header; if it is bare samples, give {FORMAT_FLAG}")
     return raw.read(source, given, name)

@@ -11,10 +11,18 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, Self
 
 from blindrx.arrays import Array
-from blindrx.recordings.encoding import Encoding
+from blindrx.settings import fold_case, suggestion, wrong
+from blindrx_transport.chunk import FORMATS, Format
 
+FORMAT_FLAG = "--format (such as cf32, cs16, cs8 or cu8)"
 UNPACKING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 _MOST_BYTES = 1 << 22
+
+
+def format_named(name: str) -> Format:
+    if fold_case(name) not in FORMATS:
+        raise wrong("format", name, f"no such format; {suggestion(name, FORMATS)}")
+    return FORMATS[fold_case(name)]
 
 
 class RecordingError(OSError):
@@ -29,7 +37,7 @@ class Stream(Protocol):
 class Given(NamedTuple):
     """What the user said, which beats what a file says."""
 
-    encoding: Encoding | None = None
+    encoding: Format | None = None
     antennas: int | None = None
 
 
@@ -44,7 +52,7 @@ class Segment(NamedTuple):
     """Samples missing before them; 0 for a break such as a retune, None for no break."""
 
 
-class Chunk(NamedTuple):
+class Excerpt(NamedTuple):
     samples: Array
     """(antennas, n): complex64, or float32 for a real signal. It may be read-only and strided."""
     input_index: int
@@ -58,7 +66,7 @@ class Recording:
     """Use it in a `with` statement. It can be read once."""
 
     stream: Stream
-    encoding: Encoding
+    encoding: Format
     antennas: int
     segments: list[Segment]
     sample_rate: float | None = None
@@ -95,7 +103,7 @@ class Recording:
         whole = len(sizes) == len(self.segments)
         return sum(sizes) // (self.encoding.size * self.antennas) if whole else None
 
-    def chunks(self, most: int = 1 << 16) -> Iterator[Chunk]:
+    def chunks(self, most: int = 1 << 16) -> Iterator[Excerpt]:
         """The samples, at most `most` at a time. Raises a `RecordingError` if there are none."""
         width, index, continues = self.encoding.size * self.antennas, 0, True
         for segment in self.segments:
@@ -109,7 +117,7 @@ class Recording:
                 whole = len(data) // width * width
                 data, rest = data[:whole], data[whole:]
                 if data:
-                    yield Chunk(self.encoding.decode(data, self.antennas), index, continues)
+                    yield Excerpt(self.encoding.decode(data, self.antennas), index, continues)
                     index, continues = index + whole // width, True
             if rest:
                 self.warnings.append(f"the input ends in mid-sample; its last {len(rest)} bytes were ignored")

@@ -7,21 +7,22 @@ from numpy.lib import format as npy
 
 from blindrx.arrays import Samples
 from blindrx.recordings import sigmf, sigmf_meta, wav
-from blindrx.recordings.encoding import FORMAT_FLAG, FORMATS, Encoding, named
 from blindrx.recordings.raw import EXTENSIONS
+from blindrx.recordings.recording import FORMAT_FLAG, format_named
 from blindrx.recordings.staging import Staging, is_stream
 from blindrx.recordings.writers import open_sigmf, sigmf_metadata
 from blindrx.settings import wrong
+from blindrx_transport.chunk import FORMATS, Format
 
 _FIXED = {**EXTENSIONS, ".wav": FORMATS["cs16"], ".npy": FORMATS["cf32"]}
 
 
-def encoding_for(path: Path, format: str | None) -> Encoding:
+def encoding_for(path: Path, format: str | None) -> Format:
     suffix = path.suffix.lower()
-    if format and _FIXED.get(suffix, named(format)) != named(format):
+    if format and _FIXED.get(suffix, format_named(format)) != format_named(format):
         raise wrong("format", format, f"a {suffix} file cannot hold it; use .{format} or .sigmf-meta")
     if format:
-        return named(format)
+        return format_named(format)
     if suffix in _FIXED or suffix in (sigmf.META, sigmf.DATA) or is_stream(path):
         return _FIXED.get(suffix, FORMATS["cf32"])
     raise wrong(
@@ -33,7 +34,7 @@ class SamplesWriter:
     """For `count` samples of a signal with these receiver settings, which SigMF keeps as a note."""
 
     def __init__(
-        self, staging: Staging, path: Path, encoding: Encoding, count: int, settings: dict[str, Any]
+        self, staging: Staging, path: Path, encoding: Format, count: int, settings: dict[str, Any]
     ) -> None:
         self._encoding, suffix = encoding, path.suffix.lower()
         rate, antennas = settings["sample_rate"], settings["antennas"]

@@ -3,9 +3,9 @@
 import struct
 import zlib
 
-from blindrx.recordings.encoding import FORMAT_FLAG, FORMATS
-from blindrx.recordings.recording import Given, Recording, RecordingError, Segment
+from blindrx.recordings.recording import FORMAT_FLAG, Given, Recording, RecordingError, Segment
 from blindrx.recordings.source import Source
+from blindrx_transport.chunk import FORMATS
 
 _HEADER = struct.Struct("<IQQIII")
 _ENCODINGS = {16: FORMATS["cs16"], 24: FORMATS["cs24"]}

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from blindrx.recordings.encoding import FORMAT_FLAG, FORMATS, Encoding
-from blindrx.recordings.recording import RecordingError
+from blindrx.recordings.recording import FORMAT_FLAG, RecordingError
 from blindrx.settings import Hertz
+from blindrx_transport.chunk import FORMATS, Format
+from blindrx_transport.text import text_of
 
 LARGEST = 64 << 20
 """Bytes of metadata."""
@@ -42,11 +43,11 @@ class Global(_Object):
     extensions: Any = None
 
     @property
-    def encoding(self) -> Encoding:
+    def encoding(self) -> Format:
         name = (self.datatype or "").strip().lower()
         if match := _DATATYPE.fullmatch(name):
             order, bits = ">" if match[3] == "b" else "<", int(match[2][1:])
-            return Encoding(f"{order}{match[2][0]}{bits // 8}", pairs=match[1] == "c")
+            return Format(f"{order}{match[2][0]}{bits // 8}", pairs=match[1] == "c")
         if name.startswith("cs") and name.removesuffix("_le") in FORMATS:
             return FORMATS[name.removesuffix("_le")]
         found = reprlib.repr(self.datatype) if name else "missing"
@@ -85,9 +86,9 @@ def parse(data: bytes) -> Metadata:
     if not data.strip():
         raise RecordingError("the SigMF metadata is empty")
     try:
-        # Only free text can be in a legacy code page, and none of it is needed.
-        text = data.decode(json.detect_encoding(data), "replace")
-        return Metadata.model_validate(json.loads(text.rstrip("\0\x1a"), strict=False))
+        # Zero bytes pad some files, and fill out UTF-16 that has no byte order mark.
+        text = text_of(data).replace("\0", "").rstrip("\x1a")
+        return Metadata.model_validate(json.loads(text, strict=False))
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"])) or "the top level"
@@ -100,7 +101,7 @@ def parse(data: bytes) -> Metadata:
         raise RecordingError(f"the SigMF metadata is not valid JSON: {error}") from None
 
 
-def datatype(encoding: Encoding) -> str:
+def datatype(encoding: Format) -> str:
     """SigMF's name for an encoding."""
     order, kind, size = encoding.number[0], encoding.number[1], int(encoding.number[2:])
     suffix = "" if size == 1 else "_be" if order == ">" else "_le"

@@ -3,9 +3,12 @@
 import re
 import struct
 
-from blindrx.recordings.encoding import Encoding
+import numpy as np
+
+from blindrx.arrays import Array
 from blindrx.recordings.recording import Given, Recording, RecordingError, Segment
 from blindrx.recordings.source import Source
+from blindrx_transport.chunk import Format
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _NUMBERS = {
@@ -19,6 +22,13 @@ _NUMBERS = {
 _UNKNOWN_SIZE = 0xFFFFFFFF
 _MOST_CHUNKS = 1000
 _CHUNK_NAME = re.compile(rb"[\w ]{4}")
+
+
+class _Packed24(Format):
+    def decode(self, data: bytes | memoryview, antennas: int) -> Array:
+        """Each number's three bytes become the top of four."""
+        wide = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
+        return Format("<i4", self.pairs).decode(wide.tobytes(), antennas)
 
 
 def recognises(start: bytes) -> bool:
@@ -82,12 +92,11 @@ def _only_chunks_follow(source: Source, at: int, end: int) -> bool:
     return False
 
 
-def _encoding(code: int, bits: int, channels: int, antennas: int) -> Encoding:
+def _encoding(code: int, bits: int, channels: int, antennas: int) -> Format:
     number = _NUMBERS.get((code, -(-bits // 8)))
     if number is None:
-        raise RecordingError(
-            f"its samples have WAV format {code:#x} with {bits} bits; convert it to PCM or floating point"
-        )
+        found = f"its samples have WAV format {code:#x} with {bits} bits"
+        raise RecordingError(f"{found}; convert it to PCM or floating point")
     if not channels or channels not in (antennas, 2 * antennas):
         raise RecordingError(f"its {channels} channels are neither real nor IQ for antennas = {antennas}")
-    return Encoding(number, pairs=channels == 2 * antennas)
+    return (_Packed24 if number == "<i3" else Format)(number, pairs=channels == 2 * antennas)

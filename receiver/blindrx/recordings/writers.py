@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import numpy as np
 
 from blindrx.recordings import pcap, sigmf
-from blindrx.recordings.encoding import FORMATS
 from blindrx.recordings.raw import EXTENSIONS
 from blindrx.recordings.staging import Staging, is_stream
 from blindrx.results import Output
 from blindrx.settings import wrong
+from blindrx_transport.chunk import FORMATS
 
 if TYPE_CHECKING:
     from blindrx.bits.demapper import Bits, Demapper

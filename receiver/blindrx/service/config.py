@@ -14,6 +14,7 @@ __all__ = ["Config", "StreamConfig", "parse_config", "read_config_file", "settin
 
 _Values = dict[str, Any]
 _STREAM_MODELS: tuple[type[Model], ...] = (InputSettings, StreamSettings, BitsSettings)
+_BESIDE_RECEIVER = {"waveform"}.union(*(model.model_fields for model in _STREAM_MODELS))
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class StreamConfig:
     receiver: _Values
     """The receiver's keywords, as far as they were given."""
     checked: Settings
-    """The same, read. If no `sample_rate` was given, it has a stand-in that suits the rest."""
+    """The same, read. If no `sample_rate` was given, it has rtl_tcp's, or a stand-in that suits the rest."""
 
     @property
     def name(self) -> str:
@@ -34,7 +35,8 @@ class StreamConfig:
 
     @property
     def sample_rate(self) -> float | None:
-        return self.checked.sample_rate if "sample_rate" in self.receiver else None
+        known = "sample_rate" in self.receiver or self.input.default_rate
+        return self.checked.sample_rate if known else None
 
     @property
     def antennas(self) -> int | None:
@@ -54,12 +56,7 @@ class Config:
 
 def setting_names() -> set[str]:
     """Every setting that the service takes."""
-    models: list[type[Model]] = [
-        ServiceSettings,
-        *_STREAM_MODELS,
-        *map(waveforms.settings_class, waveforms.names()),
-    ]
-    return {"waveform"}.union(*(model.model_fields for model in models))
+    return {*_BESIDE_RECEIVER, *ServiceSettings.model_fields, *waveforms.all_fields()}
 
 
 def parse_config(values: Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Config:
@@ -125,8 +122,8 @@ def _named_stream(name: str, table: _Values, top: _Values, forced: _Values) -> S
         own = _tidy(table, in_stream=True)
         values = top | own | forced | {"name": name}
         if "waveform" in values and not _is_auto(values["waveform"]):  # shared values reach whom they suit
-            models = (*_STREAM_MODELS, waveforms.settings_class(values["waveform"]))
-            suited = {"waveform", *own}.union(*(model.model_fields for model in models))
+            model = waveforms.settings_class(values["waveform"])
+            suited = {*own, *_BESIDE_RECEIVER, *(model.model_fields.keys() - model.NOT_INHERITED)}
             values = {key: value for key, value in values.items() if key in suited}
         return _stream(values)
     except SettingsError as error:
@@ -139,14 +136,9 @@ def _is_auto(waveform: Any) -> bool:
 
 def _stream(values: _Values) -> StreamConfig:
     source, settings, bits = (_take(model, values) for model in _STREAM_MODELS)
-    others = {"waveform"}.union(*(model.model_fields for model in _STREAM_MODELS))
-    receiver = {name: value for name, value in values.items() if name not in others}
+    receiver = {name: value for name, value in values.items() if name not in _BESIDE_RECEIVER}
     waveform = None if _is_auto(values.get("waveform", "auto")) else waveforms.canonical(values["waveform"])
-    if source.input.startswith("rtl_tcp://"):
-        from blindrx_transport.sources.rtl_tcp import DEFAULT_RATE
-
-        receiver.setdefault("sample_rate", DEFAULT_RATE)
-    elif not source.is_zeromq and "sample_rate" not in receiver:
+    if not (source.is_zeromq or source.default_rate or "sample_rate" in receiver):
         raise SettingsError(f"sample_rate (--sample-rate) is missing: {source.input} cannot state it")
     if settings.signal_frequency is not None:
         if "center_offset" in receiver:
@@ -155,30 +147,19 @@ def _stream(values: _Values) -> StreamConfig:
             receiver["center_offset"] = settings.signal_frequency - source.frequency
         elif not source.is_zeromq:
             raise SettingsError("signal_frequency needs frequency, the radio's tuning, too")
-    checked = _checked(waveform, receiver)
-    if waveform not in (None, "wifi") or "constellation" in receiver:
+    checked = _checked(waveform, receiver, source.default_rate)
+    if checked.traits.fixed_constellation or "constellation" in receiver:
         bits.require_fit(checked.constellation)
     return StreamConfig(settings, source, bits, waveform, receiver, checked)
 
 
-def read_receiver_settings(waveform: str | None, values: Mapping[str, Any]) -> Settings:
+def _checked(waveform: str | None, values: _Values, default_rate: float | None) -> Settings:
     """With no waveform, only the settings that all waveforms share can be checked."""
-    if waveform:
-        return waveforms.parse_settings(waveform, values)
-    settings: Settings = _take(Settings, dict(values))
-    return settings
-
-
-def _checked(waveform: str | None, values: _Values) -> Settings:
-    if "sample_rate" in values:
-        return read_receiver_settings(waveform, values)
-    faults = []
-    for exponent in (*range(7, 13), *range(6, 0, -1)):  # the input may yet state its rate
-        try:
-            return read_receiver_settings(waveform, values | {"sample_rate": 2 * 10.0**exponent})
-        except SettingsError as error:
-            faults.append(error)
-    raise min(faults, key=lambda fault: "sample_rate" in str(fault))
+    model = waveforms.settings_class(waveform) if waveform else Settings
+    values = {name: value for name, value in values.items() if waveform or name in model.model_fields}
+    if default_rate or "sample_rate" in values:
+        return model.parse({"sample_rate": default_rate} | values)
+    return model.parse_without_rate(values)
 
 
 def _require_agreement(streams: list[StreamConfig], settings: ServiceSettings) -> None:

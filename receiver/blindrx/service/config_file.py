@@ -1,6 +1,5 @@
 """Reads a TOML file however an editor saved it."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -17,6 +16,8 @@ _TYPOGRAPHY = str.maketrans(
 
 def read_config_file(path: str | Path) -> dict[str, Any]:
     """The file's tables, for `parse_config`. Raises a `SettingsError` that names the faulty line."""
+    from blindrx_transport.text import text_of  # here, because the package brings NumPy
+
     try:
         with Path(path).open("rb") as file:
             raw = file.read(LARGEST_FILE + 1)
@@ -24,7 +25,7 @@ def read_config_file(path: str | Path) -> dict[str, Any]:
         raise SettingsError(f"cannot read the config file {path}: {error.strerror}") from None
     if len(raw) > LARGEST_FILE:
         raise SettingsError(f"{path} is over {LARGEST_FILE} bytes, so it is not a config file")
-    text = re.sub(r"\r+\n?", "\n", _decode(raw)).rstrip("\x1a\0")
+    text = re.sub(r"\r+\n?", "\n", text_of(raw)).rstrip("\x1a\0")
     if not text.strip():
         raise SettingsError(f"{path} is empty; to run on flags and defaults, give no config file")
     if any(line.partition("=")[0].count(".") > _MOST_DOTS_IN_A_KEY for line in _key_lines(text)):
@@ -38,15 +39,6 @@ def read_config_file(path: str | Path) -> dict[str, Any]:
         raise SettingsError(f"{path} is nested too deeply") from None
     except ValueError as error:
         raise SettingsError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from None
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
 
 
 def _key_lines(text: str) -> list[str]:

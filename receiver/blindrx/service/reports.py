@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from blindrx.arrays import Array, Samples
 from blindrx.service.config import StreamConfig
 from blindrx.service.settings import ServiceSettings
+from blindrx.settings import Settings
 
 REPORT_SECONDS = 0.2
 DELAY_BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
@@ -67,10 +68,8 @@ class Snapshot:
     symbols: Samples | None
     """The latest symbols, of shape (layers, n). None if there have been none for some seconds."""
     channel: Samples | None
-    tap_spacing: float | None
-    """Seconds between the channel's taps."""
-    settings: dict[str, Any]
-    """The receiver's settings as they are in force, defaults included."""
+    settings: Settings | None
+    """None until the waveform is known."""
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from blindrx.settings import Hertz, Model, SettingsError, fold_case, split_list, wrong
+from blindrx.settings import Folded, Hertz, Model, SettingsError, one_of, split_list, wrong
 
 if TYPE_CHECKING:
     from blindrx_transport import SourceOptions
@@ -42,10 +42,13 @@ def _output_address(text: str) -> str:
 
 def split_host(text: str) -> tuple[str, int]:
     """Reads HOST:PORT. A port alone is on loopback."""
-    host, _, port = text.strip().removeprefix("http://").rstrip("/").rpartition(":")
-    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65_535:
-        raise ValueError("give HOST:PORT, such as 127.0.0.1:8080")
-    return {"": "127.0.0.1", "*": "0.0.0.0"}.get(host, host.strip("[]")), int(port)
+    from blindrx_transport.sources.base import split_authority
+
+    text = text.strip().removeprefix("http://")
+    host, port = split_authority(text if ":" in text else f":{text}")
+    if port is None:
+        raise ValueError("give HOST:PORT, such as 127.0.0.1:8080 or [::1]:8080")
+    return {"": "127.0.0.1", "*": "0.0.0.0"}.get(host, host), port
 
 
 def _http_address(value: Any) -> str:
@@ -64,6 +67,12 @@ def split_shard(text: str) -> tuple[int, int]:
 def _shard(text: str) -> str:
     split_shard(text)
     return text
+
+
+def _format(name: str) -> str:
+    from blindrx_transport.chunk import FORMATS
+
+    return one_of(name, FORMATS)
 
 
 def _stream_name(text: str) -> str:
@@ -85,11 +94,9 @@ def _require_keys(model: Model, *names: str) -> None:
                 raise SettingsError(f"{name}: {error}") from None
 
 
-_Folded = BeforeValidator(fold_case)
 _Output = Annotated[str, AfterValidator(_output_address)]
 _Seconds = Annotated[float, Field(ge=0.01, le=86_400)]
 _Names = Annotated[tuple[str, ...], BeforeValidator(split_list)]
-_Format = Literal["cf32", "cs16", "cs8", "cu8", "cs24", "cs32", "f32", "s16"]
 
 
 class ServiceSettings(Model):
@@ -108,7 +115,7 @@ class ServiceSettings(Model):
     stuck_after: float = Field(
         60, ge=1, le=86_400, description="seconds until a silent worker fails /healthz (60)"
     )
-    log_level: Annotated[Literal["debug", "info", "warning", "error"], _Folded] = Field(
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], Folded] = Field(
         "info", description="debug, info, warning or error"
     )
 
@@ -128,11 +135,11 @@ class InputSettings(Model):
         description="ZeroMQ tcp:// or ipc://, or rtl_tcp://, raw_tcp://, raw_tcp_listen://, udp:// "
         "(tcp://127.0.0.1:5555)",
     )
-    socket: Annotated[Literal["sub", "pull", "req"], _Folded] = Field(
+    socket: Annotated[Literal["sub", "pull", "req"], Folded] = Field(
         "sub", description="sub for a PUB sender, pull for PUSH, req for REP"
     )
     topic: str = Field("", max_length=255, description="take only keys or topics that start with this")
-    format: Annotated[_Format, _Folded] = Field(
+    format: Annotated[str, Folded, AfterValidator(_format)] = Field(
         "cf32", description="cf32, cs16, cs8, cu8, cs24, cs32, or real f32, s16"
     )
     frequency: Hertz | None = Field(None, ge=0, description="the radio's tuning in Hz; rtl_tcp is set to it")
@@ -158,6 +165,13 @@ class InputSettings(Model):
         return self.input.startswith(("tcp://", "ipc://"))
 
     @property
+    def default_rate(self) -> float | None:
+        """What a radio that we tune ourselves is set to, if no `sample_rate` is given."""
+        from blindrx_transport.sources.rtl_tcp import DEFAULT_RATE
+
+        return float(DEFAULT_RATE) if self.input.startswith("rtl_tcp://") else None
+
+    @property
     def has_one_reader(self) -> bool:
         """Whether a second connection would take samples away from the first."""
         return not self.is_zeromq or self.socket != "sub"
@@ -176,13 +190,13 @@ class StreamSettings(Model):
     signal_frequency: Hertz | None = Field(
         None, description="the signal's own frequency in Hz; center_offset then follows the radio's tuning"
     )
-    bits: Annotated[Literal["soft", "hard", "off"], _Folded] = Field(
+    bits: Annotated[Literal["soft", "hard", "off"], Folded] = Field(
         "soft", description="what the bits topic carries while anyone subscribes: soft, hard or off"
     )
     idle_flush: _Seconds | None = Field(
         None, description="seconds without input before a flush (1, or two messages' worth if that is more)"
     )
-    overload: Annotated[Literal["shed", "wait"] | None, _Folded] = Field(
+    overload: Annotated[Literal["shed", "wait"] | None, Folded] = Field(
         None, description="shed samples, or make the sender wait (wait for pull and req, else shed)"
     )
     max_delay: _Seconds = Field(2, description="seconds that a sample may wait before it is shed (2)")

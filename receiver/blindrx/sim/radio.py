@@ -43,22 +43,18 @@ class Radio:
         self.settings = waveforms.parse_settings(waveform, self.values)
         self.conditions = Conditions.parse(conditions)
         data, paths, self._noise_rng = np.random.default_rng(self.conditions.seed).spawn(3)
-        self._transmitter: Transmitter = waveforms.part(waveform, "transmitter").Transmitter(
-            self.settings, data
-        )
-        self.layers: int = getattr(self.settings, "layers", 1)
+        transmitter = waveforms.part(waveform, "transmitter").Transmitter
+        self._transmitter: Transmitter = transmitter(self.settings, data)
         rate, sample_rate = self._transmitter.rate, self.settings.sample_rate
-        self.symbol_rate: float = getattr(self.settings, "symbol_rate", rate)
+        self.layers = self.settings.traits.layers
+        self.symbol_rate = self.settings.traits.rate
         """The band in which `snr_db` holds."""
         self.sample_spaced = abs(rate / sample_rate - 1) < 1e-9
         """Whether the transmitter's samples are the receiver's, with no filter between them."""
         self.taps = self._choose_taps(taps, paths)
-        self._multipath = Multipath(
-            self.taps, self.conditions.doppler / rate, self.conditions.rice_factor, paths
-        )
-        self._clock = _Clock(
-            rate / sample_rate * (1 + self.conditions.clock_offset_ppm / 1e6), self.settings.antennas
-        )
+        given = self.conditions
+        self._multipath = Multipath(self.taps, given.doppler / rate, given.rice_factor, paths)
+        self._clock = _Clock(rate / sample_rate * (1 + given.clock_offset_ppm / 1e6), self.settings.antennas)
         self._turn = (self.settings.center_offset + self.conditions.carrier_offset) / sample_rate
         self._noise = (sample_rate / self.symbol_rate) ** 0.5 * 10 ** (-self.conditions.snr_db / 20)
         self.input_index = 0
@@ -104,10 +100,8 @@ class _Clock:
     def __init__(self, step: float, rows: int) -> None:
         self._step, self._position = round(step * ONE), 0
         self._table = resample.design(0.44, 0.56, 4096, 80.0)
-        exact = self._step == ONE
-        self._lead, self._span = (
-            (0, 1) if exact else (resample.lead(self._table), resample.length(self._table))
-        )
+        reach = resample.lead(self._table), resample.length(self._table)
+        self._lead, self._span = (0, 1) if self._step == ONE else reach
         self._held = np.zeros((rows, self._lead), np.complex64)
 
     def lacks(self, count: int) -> int:

@@ -4,7 +4,7 @@
 - `demodulator.py`, with `build(settings, locate) -> Engine`;
 - `transmitter.py`, with a class `Transmitter(settings, rng)`.
 
-`contract.py` describes these, and `supervisor.py` is the engine of every continuous waveform.
+`contract.py` describes these, and `_continuous` has the engine of every continuous waveform.
 A folder whose name begins with an underscore holds what a family of waveforms shares.
 """
 
@@ -14,6 +14,8 @@ from collections.abc import Mapping
 from functools import cache
 from types import ModuleType
 from typing import Any
+
+from pydantic.fields import FieldInfo
 
 from blindrx.settings import Settings, fold_case, suggestion, wrong
 
@@ -40,6 +42,12 @@ def part(waveform: str, module: str) -> ModuleType:
 def settings_class(waveform: str) -> type[Settings]:
     found: type[Settings] = part(waveform, "settings").Settings
     return found
+
+
+def all_fields() -> dict[str, FieldInfo]:
+    """Every setting of any waveform."""
+    own = {name: field for each in names() for name, field in settings_class(each).model_fields.items()}
+    return own | Settings.model_fields
 
 
 def parse_settings(waveform: str, values: Mapping[str, Any]) -> Settings:

@@ -33,7 +33,8 @@ class Engine(Protocol):
     def status(self) -> Status:
         """The receiver adds the level, and the front end's warnings and counts."""
 
-    def channel(self) -> Samples | None: ...
+    def channel(self) -> Samples | None:
+        """An engine that can renew this without symbols says so in `Status.channel_estimates`."""
 
 
 @dataclass(frozen=True)

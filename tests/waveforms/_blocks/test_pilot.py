@@ -66,7 +66,7 @@ def test_a_users_pilot_reads_in_any_form_and_writes_back(given):
         ({"pilot_block": ROWS[0]}, "should have 8 symbols"),
         ({"pilot_block": [ROWS[0], ROWS[0]]}, "too much alike"),
         ({"pilot_block": [0.3] * 8}, "a point of qpsk"),
-        ({"pilot_block": ["nan"] * 8}, "a point of qpsk"),
+        ({"pilot_block": ["nan"] * 8}, "NaN or Inf"),
         ({"pilot_block": "one,two"}, "complex numbers"),
         ({"pilot_block": 5}, "complex numbers"),
         ({"pilot_block": [1] * 2000}, "up to 1024"),

@@ -3,13 +3,29 @@
 import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from blindrx_transport.chunk import Chunk
 from blindrx_transport.sockets import Closing
 
 ZEROMQ_SCHEMES = ("tcp", "ipc")
 PLAIN_SCHEMES = ("rtl_tcp", "raw_tcp", "raw_tcp_listen", "udp")
-_NETWORK = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]{1,253}|\*))(?::(\d{1,5}|\*))?/?", re.ASCII)
+_HOST = re.compile(r"[\w.:%-]{1,253}|\*", re.ASCII)
+
+
+def split_authority(text: str) -> tuple[str, int | None]:
+    """Reads HOST:PORT, of which either may be missing. A port of * is 0, and a malformed text has neither."""
+    text = text.removesuffix("/").replace(":*", ":0")
+    try:
+        url = urlsplit(f"//{text}")
+        # `hostname` is in lower case, which an interface's name may not be.
+        host, port = text.lstrip("[")[: len(url.hostname or "")], url.port
+    except ValueError as error:
+        if "out of range" in str(error):
+            raise ValueError("the port should be at most 65535") from None
+        return "", None
+    whole = url.netloc == text and "@" not in text
+    return (host, port) if whole and (not host or _HOST.fullmatch(host)) else ("", None)
 
 
 class Address(NamedTuple):
@@ -25,14 +41,13 @@ class Address(NamedTuple):
         scheme = scheme.lower().replace("-", "_") or "tcp"
         if scheme == "ipc" and rest:
             return cls(scheme, rest, 0)
-        found = _NETWORK.fullmatch(rest)
-        port = found and (found[3] or ("1234" if scheme == "rtl_tcp" else None))
-        if scheme not in ZEROMQ_SCHEMES + PLAIN_SCHEMES or not found or not port:
-            others = ", ".join(f"{name}://" for name in PLAIN_SCHEMES)
-            raise ValueError(f"give tcp://HOST:PORT or ipc://PATH for ZeroMQ, or {others} and HOST:PORT")
-        if port != "*" and int(port) > 65_535:
-            raise ValueError("the port should be at most 65535")
-        return cls(scheme, found[1] or found[2], 0 if port == "*" else int(port))
+        if scheme in ZEROMQ_SCHEMES + PLAIN_SCHEMES:
+            host, port = split_authority(rest)
+            port = 1234 if port is None and scheme == "rtl_tcp" else port
+            if host and port is not None:
+                return cls(scheme, host, port)
+        others = ", ".join(f"{name}://" for name in PLAIN_SCHEMES)
+        raise ValueError(f"give tcp://HOST:PORT or ipc://PATH for ZeroMQ, or {others} and HOST:PORT")
 
     def __str__(self) -> str:
         if self.scheme == "ipc":

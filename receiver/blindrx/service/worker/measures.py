@@ -8,11 +8,8 @@ import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.service.reports import DELAY_BUCKETS, Tally
-from blindrx.settings import Settings
 from blindrx_transport import Chunk
 from blindrx_transport.chunk import FORMATS
-
-_WIFI_RATE = 20e6
 
 
 def clipped_share(chunk: Chunk) -> float:
@@ -21,27 +18,19 @@ def clipped_share(chunk: Chunk) -> float:
     A 12-bit converter, or a gain after it, puts the rail below full scale. So a rail is any largest
     magnitude that recurs, unless the signal is so weak that it has few magnitudes at all.
     """
-    component, full_scale, zero, _ = FORMATS[chunk.format]
+    form = FORMATS[chunk.format]
     with np.errstate(all="ignore"):
-        sizes = np.abs(np.frombuffer(chunk.data, component)[:4096].astype(np.float64) - zero) / full_scale
+        sizes = (
+            np.abs(np.frombuffer(chunk.data, form.number)[:4096].astype(float) - form.zero) / form.full_scale
+        )
     sizes = np.sort(sizes[np.isfinite(sizes)])
     if not sizes.size:
         return 0.0
     at_full_scale = 0.99 <= sizes[-1] <= 1
-    step = 1e-6 * sizes[-1] + (component.kind == "i") * 1.01 / full_scale  # the rails differ by one count
+    step = 1e-6 * sizes[-1] + ("i" in form.number) * 1.01 / form.full_scale  # the rails differ by one count
     on_rail = np.count_nonzero(sizes >= sizes[-1] - step)
     recurs = on_rail >= max(8, sizes.size // 200) and np.count_nonzero(np.diff(sizes)) >= 100
     return on_rail / sizes.size if recurs or (at_full_scale and on_rail > 1) else 0.0
-
-
-def tap_spacing(waveform: str, settings: Settings) -> float:
-    """Seconds between the taps of a channel estimate."""
-    if waveform == "wifi":
-        return 1 / _WIFI_RATE
-    if symbol_rate := getattr(settings, "symbol_rate", None):
-        return float((0.5 if waveform == "single-carrier" else 1) / symbol_rate)
-    spacing = getattr(settings, "subcarrier_spacing", None)
-    return float(1 / (spacing * vars(settings)["fft_size"] if spacing else settings.sample_rate))
 
 
 def rms_delay_spread(channel: Samples) -> float | None:

@@ -2,16 +2,16 @@
 
 import logging
 import time
-from typing import Any
 
 import numpy as np
 
-from blindrx.arrays import Array, Samples
-from blindrx.pipeline import Receiver
+from blindrx.arrays import Array
+from blindrx.factory import make_receiver
+from blindrx.pipeline import AnyReceiver
 from blindrx.results import Output, Status
 from blindrx.service.config import StreamConfig
 from blindrx.service.reports import Snapshot, StreamStatus, Tally
-from blindrx.service.worker.measures import Delays, clipped_share, rms_delay_spread, tap_spacing
+from blindrx.service.worker.measures import Delays, clipped_share, rms_delay_spread
 from blindrx.service.worker.tap import Tap
 from blindrx.service.worker.topics import Topics
 from blindrx.service.worker.tuning import Guess, Tuning
@@ -31,7 +31,7 @@ class Stream:
         self._tuning = Tuning(config)
         self._guess: Guess | None = None
         self._built_for: float | None = None  # the radio's tuning when the receiver was made
-        self._receiver: Receiver | None = None
+        self._receiver: AnyReceiver | None = None
         self._obstacle = _NO_RATE  # why there is no receiver
         self._position = 0  # the receiver's index of the next sample
         self._shift = 0  # the sender's index less the receiver's
@@ -43,7 +43,9 @@ class Stream:
         self._undescribed: int | None = None  # the index of symbols that no channel estimate has followed
         self._delay_spread: float | None = None
         self.tap: Tap | None = None
-        self._build(config.receiver | {"sample_rate": config.checked.sample_rate}).warm_up()
+        self._estimates = 0
+        values = config.receiver | {"sample_rate": config.checked.sample_rate}
+        make_receiver(config.waveform, **values).warm_up()
         self._follow_tuning()
 
     @property
@@ -80,8 +82,8 @@ class Stream:
         now, receiver = time.monotonic(), self._receiver
         if self._undescribed is None or now < self._channel_due or receiver is None:
             return
-        if (channel := receiver.channel()) is not None:
-            spacing, spread = tap_spacing(receiver.waveform, receiver.settings), rms_delay_spread(channel)
+        if receiver.settings and (channel := receiver.channel()) is not None:
+            spacing, spread = receiver.settings.traits.tap_spacing, rms_delay_spread(channel)
             self._topics.channel(channel, self._undescribed, spacing)
             self._delay_spread = None if spread is None else spread * spacing
         self._channel_sent, self._channel_due = now, now + self._config.settings.channel_interval
@@ -103,7 +105,7 @@ class Stream:
             reason=status.reason if flowing else silence,
             warnings=warnings if flowing else (),
             waveform=waveform or self._config.waveform,
-            constellation=settings.constellation if settings and waveform != "wifi" else None,
+            constellation=settings.traits.fixed_constellation if settings else None,
             sample_rate=guess.sample_rate if guess else None,
             center_offset=settings.center_offset if settings else None,
             frequency=self._tuning.frequency,
@@ -119,20 +121,9 @@ class Stream:
 
     def snapshot(self) -> Snapshot:
         receiver, tap = self._receiver, self.tap or Tap()
-        symbols = tap.symbols()
-        channel: Samples | None = None
-        spacing, settings = None, {}
-        if receiver and receiver.settings:
-            channel = None if symbols is None else receiver.channel()
-            spacing, settings = tap_spacing(receiver.waveform, receiver.settings), vars(receiver.settings)
-        return Snapshot(tap.samples() if self._flowing else None, symbols, channel, spacing, dict(settings))
-
-    def _build(self, values: dict[str, Any]) -> Any:
-        if self._config.waveform:
-            return Receiver(self._config.waveform, **values)
-        from blindrx.detect.auto import AutoReceiver
-
-        return AutoReceiver(**values)
+        samples, symbols = tap.samples() if self._flowing else None, tap.symbols()
+        channel = receiver.channel() if receiver and symbols is not None else None
+        return Snapshot(samples, symbols, channel, receiver.settings if receiver else None)
 
     def _follow_tuning(self) -> None:
         guess = self._tuning.guess
@@ -141,14 +132,14 @@ class Stream:
         if self._receiver:
             self._count_events()
             log.info("now receiving at sample_rate %g, center_offset %g", *guess[:2])
-        self._guess, self._position, self._counted = guess, 0, {}
+        self._guess, self._position, self._counted, self._estimates = guess, 0, {}, 0
         self._built_for = self._tuning.frequency
         values = self._config.receiver | {"sample_rate": guess.sample_rate}
         for name in ("center_offset", "antennas"):  # a default must not pass for a known setting
             if name in values or getattr(guess, name) != getattr(self._config.checked, name):
                 values[name] = getattr(guess, name)
         try:
-            self._receiver = self._build(values)
+            self._receiver = make_receiver(self._config.waveform, **values)
         except SettingsError as error:
             self._receiver, self._obstacle = None, f"the radio's settings do not suit this stream: {error}"
             log.warning("%s", self._obstacle)
@@ -185,9 +176,9 @@ class Stream:
     def _count_events(self) -> Status:
         assert self._receiver
         status = self._receiver.status
-        estimates = status.counts.get("channel_estimates", 0)  # of a receiver that can give no symbols
-        if not status.locked and estimates > self._counted.get(("receiver_events", "channel_estimates"), 0):
+        if (estimates := status.channel_estimates or 0) > self._estimates and not status.locked:
             self._undescribed = self._position + self._shift
+        self._estimates = estimates
         for name, counts in (("lock_losses", status.lock_losses), ("receiver_events", status.counts)):
             for label, count in counts.items():
                 self._tally[name, label] += max(count - self._counted.get((name, label), 0), 0)

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import Field, PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, Field
 
-from blindrx.settings import split_list, wrong
+from blindrx.settings import Complex, split_list, wrong
 from blindrx.waveforms._blocks.settings import MOST_BLOCK_SYMBOLS, BlockSettings
 
 if TYPE_CHECKING:
@@ -14,35 +14,26 @@ LEAST_INTERVAL, MOST_INTERVAL = 4, 256
 _MOST_VALUES = 4 * MOST_BLOCK_SYMBOLS
 
 
-def _read_symbols(value: Any) -> tuple[complex, ...] | None:
+def _read_symbols(value: Any) -> Any:
     """Reads "1+1j,-1+1i", a list, or a list with a row for each layer."""
     if value is None:
         return None
-    advice = f"give up to {_MOST_VALUES} complex numbers, such as 1+1j,-1+1j, one layer after another"
-    try:
-        rows = split_list(value.replace(";", ",") if isinstance(value, str) else value)[: _MOST_VALUES + 1]
-        lists = (split_list(row) if not isinstance(row, str) else [row] for row in rows)
+    rows = split_list(value.replace(";", ",") if isinstance(value, str) else value)
+    if isinstance(rows, list | tuple):
+        lists = ([row] if isinstance(row, str) else split_list(row) for row in rows[: _MOST_VALUES + 1])
         items = [item for row in lists for item in (row if isinstance(row, list | tuple) else [row])]
-        texts = (str(item).replace(" ", "").replace("i", "j").strip("[]()\"'") for item in items)
         if 0 < len(items) <= _MOST_VALUES:
-            return tuple(map(complex, texts))
-    except (TypeError, ValueError, KeyError):
-        pass
-    raise ValueError(advice)
-
-
-Symbols = Annotated[
-    tuple[complex, ...] | None,
-    PlainValidator(_read_symbols),
-    PlainSerializer(lambda symbols: symbols and [str(symbol).strip("()") for symbol in symbols]),
-]
+            return items
+    raise ValueError(
+        f"give up to {_MOST_VALUES} complex numbers, such as 1+1j,-1+1j, one layer after another"
+    )
 
 
 class PilotSettings(BlockSettings):
     pilot_interval: int | None = Field(
         None, ge=LEAST_INTERVAL, le=MOST_INTERVAL, description="one block in so many is a known pilot block"
     )
-    pilot_block: Symbols = Field(
+    pilot_block: Annotated[tuple[Complex, ...] | None, BeforeValidator(_read_symbols)] = Field(
         None, description="the pilot block's symbols, one layer after another, if not the built-in ones"
     )
 
@@ -54,9 +45,8 @@ class PilotSettings(BlockSettings):
                 raise wrong("pilot_block", given, "it needs pilot_interval, to say how often it is sent")
             return None
         if size < 2 * layers:
-            raise wrong(
-                "block_symbols", size, f"a pilot block for {layers} layers needs {2 * layers} or more"
-            )
+            remedy = f"a pilot block for {layers} layers needs {2 * layers} or more"
+            raise wrong("block_symbols", size, remedy)
         if given and len(given) != layers * size:
             raise wrong("pilot_block", given, f"it should have {layers * size} symbols, not {len(given)}")
         from blindrx.waveforms._blocks.pilot import Pilot

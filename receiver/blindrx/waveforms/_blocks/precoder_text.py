@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from blindrx.settings import suggestion
+from blindrx.settings import parse_complex, suggestion
+from blindrx_transport.text import text_of
 
 MOST_BYTES = 8 << 20
 MOST_CONDITION = 1000.0
@@ -28,11 +29,8 @@ def read_matrix(value: Any, most_rows: int, names: Iterable[str]) -> tuple[tuple
     size = len(rows) if _is_sequence(rows) else 0
     if not 2 <= size <= most_rows or not all(_is_sequence(row) and len(row) == size for row in rows):
         raise ValueError(f"a precoder matrix should be square, with 2 to {most_rows} rows")
-    entries = tuple(tuple(_number(entry) for entry in row) for row in rows)
-    matrix = np.array(entries)
-    if not np.isfinite(matrix).all():
-        raise ValueError("the matrix holds NaN or Inf")
-    gains = np.linalg.svd(matrix, compute_uv=False)
+    entries = tuple(tuple(map(parse_complex, row)) for row in rows)
+    gains = np.linalg.svd(entries, compute_uv=False)
     if not gains[0] / MOST_CONDITION < gains[-1]:
         raise ValueError(f"the matrix should be invertible, with a condition number under {MOST_CONDITION:g}")
     return entries
@@ -55,8 +53,9 @@ def _load(path: Path, names: Iterable[str]) -> Any:
     try:
         if path.suffix.lower() == ".npy":
             return np.asarray(np.load(path, mmap_mode="r"))  # mapped, so a false header cannot claim memory
-        data = path.read_bytes()
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        if "\0" in (text := text_of(path.read_bytes())):
+            raise ValueError("it holds binary data")
+        return text
     except (OSError, ValueError, EOFError) as error:
         raise ValueError(f"the file should be .npy, or text with a row on each line ({error})") from None
 
@@ -73,14 +72,3 @@ def _split(text: str) -> Any:
         text = text.replace(";", " ")  # a CSV file with semicolons
     rows = ([entry for entry in _ENTRY_BREAK.split(row) if entry] for row in _ROW_BREAK.split(text))
     return [row for row in rows if row]
-
-
-def _number(entry: Any) -> complex:
-    try:
-        if isinstance(entry, str):
-            return complex(re.sub(r"i(?=\)?$)", "j", entry.replace(" ", "")))
-        if _is_sequence(entry) and len(entry) == 2:
-            return complex(float(entry[0]), float(entry[1]))
-        return complex(entry)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError('each entry should be a number, such as 0.5, "1-2j" or [1, -2]') from None

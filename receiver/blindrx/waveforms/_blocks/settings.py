@@ -6,10 +6,12 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from blindrx import settings
-from blindrx.settings import MOST_SAMPLES_PER_SYMBOL, Rate, fold_case, wrong
+from blindrx.settings import MOST_SAMPLES_PER_SYMBOL, Rate, Traits, fold_case, show_complex, wrong
 
 MOST_BLOCK_SYMBOLS = 256
 MOST_GUARD = 64
+_MOST_ROWS = 768  # of the covariance that a paper's method keeps
+FORGETTING = "the share of its statistics that a paper's method keeps at each update"
 PRECODERS = ("identity", "ofdm", "hadamard")
 
 Matrix = tuple[tuple[complex, ...], ...]
@@ -24,10 +26,10 @@ def _read_precoder(value: Any) -> str | Matrix:
 
 
 def _write_precoder(value: str | Matrix) -> Any:
-    """A form that JSON and TOML can hold, and that reads back the same."""
-    return value if isinstance(value, str) else [[str(entry) for entry in row] for row in value]
+    return value if isinstance(value, str) else [[*map(show_complex, row)] for row in value]
 
 
+Forgetting = Annotated[float, Field(ge=0.5, le=1, description=FORGETTING)]
 Precoder = Annotated[str | Matrix, PlainValidator(_read_precoder), PlainSerializer(_write_precoder)]
 
 
@@ -42,6 +44,17 @@ class BlockSettings(settings.Settings):
     def phases(self) -> int:
         """Working samples a symbol: 1 for matched-filtered input, 2 for pulse-shaped input."""
         return 1 if math.isclose(self.sample_rate, self.symbol_rate, rel_tol=1e-9) else 2
+
+    @property
+    def traits(self) -> Traits:
+        rate, size, guard = self.symbol_rate, self.block_symbols, self.guard
+        traits = Traits(rate, (-rate / 2, rate / 2), 1 / rate, (1 + guard / size) / rate, self.constellation)
+        return traits._replace(symbol_rate=rate, pulsed=self.phases == 2, blocks=(size, guard))
+
+    def require_small_covariance(self, instants: int) -> None:
+        if (rows := instants * self.antennas * self.phases) > _MOST_ROWS:
+            remedy = f"these sizes need a covariance of {rows} rows, and it allows {_MOST_ROWS}; use auto"
+            raise wrong("method", self.method, remedy)
 
     @model_validator(mode="after")
     def _rates_agree(self) -> Self:

@@ -1,13 +1,22 @@
 """Settings of the CP-OFDM receiver."""
 
-import cmath
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from blindrx import settings
-from blindrx.settings import Rate, fold_case, split_list, split_map, wrong
+from blindrx.settings import (
+    Complex,
+    Folded,
+    Multicarrier,
+    Rate,
+    Traits,
+    fold_case,
+    split_list,
+    split_map,
+    wrong,
+)
 
 LARGEST_FFT = 2048
 LEAST_TRAINING_CARRIERS = 12
@@ -15,31 +24,12 @@ MOST_TRAINING_SYMBOLS = 8
 LONGEST_POLARITY = 1 << 15
 SUBSPACE_METHODS = ("blind", "semi-blind")
 LARGEST_SUBSPACE_PERIOD = 640
-_USED_BY = {
-    "forgetting_factor": (*SUBSPACE_METHODS, "decision-directed"),
-    "covariance_window": SUBSPACE_METHODS,
-    "fold": SUBSPACE_METHODS,
-    "pilot_weight": ("semi-blind",),
-}
 
 
-def _parse_value(value: Any) -> complex:
-    """Reads 1, "-1", "0.7+0.7j" and [0.7, 0.7]."""
-    try:
-        if isinstance(value, list | tuple):
-            real, imag = value
-            number = complex(float(real), float(imag))
-        else:
-            number = complex(value.replace(" ", "").replace("i", "j") if isinstance(value, str) else value)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError("give a real or complex number, such as -1 or 0.7+0.7j") from None
-    if not cmath.isfinite(number) or max(abs(number.real), abs(number.imag)) > 100:
+def _on_scale(value: complex) -> complex:
+    if max(abs(value.real), abs(value.imag)) > 100:
         raise ValueError("give a value of at most 100, on the scale of data of unit power")
-    return number
-
-
-def _show_value(value: complex) -> float | str:
-    return str(value).strip("()") if value.imag else value.real
+    return value
 
 
 def _parse_carriers(value: Any) -> Any:
@@ -100,12 +90,18 @@ def _hiperlan2() -> dict[str, Any]:
     }
 
 
-Value = Annotated[complex, PlainValidator(_parse_value), PlainSerializer(_show_value)]
-Method = Literal["auto", "blind", "semi-blind", "training", "decision-directed"]
+Value = Annotated[Complex, AfterValidator(_on_scale)]
 
 
 class Settings(settings.Settings):
-    EXAMPLE: ClassVar[Mapping[str, Any]] = {
+    METHODS = ("auto", *SUBSPACE_METHODS, "training", "decision-directed")
+    USED_BY = {
+        "forgetting_factor": (*SUBSPACE_METHODS, "decision-directed"),
+        "covariance_window": SUBSPACE_METHODS,
+        "fold": SUBSPACE_METHODS,
+        "pilot_weight": ("semi-blind",),
+    }
+    EXAMPLE = {
         "sample_rate": 1e6,
         "fft_size": 64,
         "prefix": 16,
@@ -114,7 +110,7 @@ class Settings(settings.Settings):
         "constellation": "16qam",
     }
 
-    preset: Annotated[Literal["hiperlan2"] | None, BeforeValidator(fold_case)] = Field(
+    preset: Annotated[Literal["hiperlan2"] | None, Folded] = Field(
         None, description="a standard's OFDM settings, which the others override: hiperlan2"
     )
     fft_size: int = Field(ge=8, le=LARGEST_FFT, description="samples in an OFDM symbol without its prefix")
@@ -140,9 +136,6 @@ class Settings(settings.Settings):
     subcarrier_spacing: Rate | None = Field(
         None, description="Hz between carriers (default sample_rate / fft_size)"
     )
-    method: Annotated[Method, BeforeValidator(fold_case)] = Field(
-        "auto", description=settings.Settings.model_fields["method"].description
-    )
     forgetting_factor: float | None = Field(
         None, ge=0.5, lt=1, description="memory of a paper's recursive method (default: its own choice)"
     )
@@ -156,6 +149,14 @@ class Settings(settings.Settings):
     def rate(self) -> float:
         """The signal's own sample rate."""
         return min(self.fft_size * (self.subcarrier_spacing or self.sample_rate), self.sample_rate)
+
+    @property
+    def traits(self) -> Traits:
+        rate, used, spacing = self.rate, self.used_carriers, self.rate / self.fft_size
+        band = (used[0] - 0.5) * spacing, (used[-1] + 0.5) * spacing
+        seconds = (self.fft_size + self.prefix) / len(self.carriers) / rate
+        ofdm = Multicarrier(self.fft_size, self.prefix, self.carriers, len(self.pilots))
+        return Traits(rate, band, 1 / rate, seconds, self.constellation, ofdm=ofdm)
 
     @property
     def used_carriers(self) -> list[int]:
@@ -222,19 +223,13 @@ class Settings(settings.Settings):
 
     @model_validator(mode="after")
     def _method_has_its_needs(self) -> Self:
-        for name, methods in _USED_BY.items():
-            if getattr(self, name) != Settings.model_fields[name].default and self.method not in methods:
-                remedy = f"method {self.method} does not use it; leave it out, or choose {', '.join(methods)}"
-                raise wrong(name, getattr(self, name), remedy)
         if self.method == "training" and not self.training:
             raise wrong("method", self.method, "it needs training, or a preset")
         if self.method == "semi-blind" and not self.pilots:
             raise wrong("method", self.method, "it needs pilots; without them use blind or auto")
         if self.method in SUBSPACE_METHODS and self.fft_size + self.prefix > LARGEST_SUBSPACE_PERIOD:
-            remedy = (
-                f"its cost is cubic, so fft_size + prefix may be at most {LARGEST_SUBSPACE_PERIOD}; use auto"
-            )
-            raise wrong("method", self.method, remedy)
+            most = f"fft_size + prefix may be at most {LARGEST_SUBSPACE_PERIOD}"
+            raise wrong("method", self.method, f"its cost is cubic, so {most}; use auto")
         if self.covariance_window and self.forgetting_factor:
             raise wrong("covariance_window", self.covariance_window, "give it or forgetting_factor, not both")
         if self.covariance_window and self.covariance_window < self.least_snapshots:

@@ -55,8 +55,7 @@ class Identifier:
         return self._receiver.finish(gap)
 
     def status(self) -> Status:
-        status, settings = self._receiver.status(), self._settings
-        status = replace(status, counts={**status.counts, "channel_estimates": self._estimates})
+        status, settings = replace(self._receiver.status(), channel_estimates=self._estimates), self._settings
         if status.locked:
             return status
         excess = f"layers ({settings.layers}) outnumber antennas ({settings.antennas})"

@@ -1,28 +1,23 @@
 """Settings of the MIMO zero-padded receiver."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from blindrx import settings
-from blindrx.settings import fold_case, wrong
+from blindrx.settings import Traits, wrong
 from blindrx.waveforms._blocks.pilot_settings import PilotSettings
+from blindrx.waveforms._blocks.settings import Forgetting
 
 MOST_LAYERS = 4
 MOST_GUARD = 16
 MOST_SYMBOLS = 512
 """In a block, over all layers."""
-MOST_STATISTICS = 768
-"""Rows of the covariance that a paper's method keeps."""
-
-MethodName = Literal[
-    "auto", "triangular-mmse", "triangular-zf", "all-rows-mmse", "all-rows-zf", "subspace-mmse", "subspace-zf"
-]
+_ESTIMATORS = ("triangular", "all-rows", "subspace")
 
 
 class Settings(PilotSettings):
-    EXAMPLE: ClassVar[Mapping[str, Any]] = {
+    METHODS = ("auto", *(f"{name}-{kind}" for name in _ESTIMATORS for kind in ("mmse", "zf")))
+    EXAMPLE = {
         "sample_rate": 1e6,
         "symbol_rate": 250e3,
         "antennas": 3,
@@ -33,9 +28,6 @@ class Settings(PilotSettings):
         "constellation": "qpsk",
     }
 
-    method: Annotated[MethodName, BeforeValidator(fold_case)] = Field(
-        "auto", description=settings.Settings.model_fields["method"].description
-    )
     layers: int = Field(
         2, ge=1, le=MOST_LAYERS, description="transmit antennas, each with symbols of its own"
     )
@@ -45,12 +37,11 @@ class Settings(PilotSettings):
     debias: bool = Field(
         True, description="take the noise out of the covariance, in a paper's method (default: on)"
     )
-    forgetting_factor: float = Field(
-        0.999,
-        ge=0.5,
-        le=1,
-        description="the share of its statistics that a paper's method keeps at each update",
-    )
+    forgetting_factor: Forgetting = 0.999
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(layers=self.layers)
 
     @property
     def estimator(self) -> str:
@@ -65,23 +56,16 @@ class Settings(PilotSettings):
             remedy = f"with this guard and layers it should be {self.guard} to {MOST_SYMBOLS // self.layers}"
             raise wrong("block_symbols", self.block_symbols, remedy)
         if self.layers > self.antennas * self.guard:
-            remedy = (
-                f"the channel can be identified for at most antennas · guard = {self.antennas * self.guard}"
-            )
-            raise wrong("layers", self.layers, remedy)
+            most = f"antennas · guard = {self.antennas * self.guard}"
+            raise wrong("layers", self.layers, f"the channel can be identified for at most {most}")
         self.checked_pilot(self.layers)
         return self
 
     @model_validator(mode="after")
     def _method_suits(self) -> Self:
         if self.estimator == "subspace" and self.layers > self.antennas:
-            raise wrong(
-                "method", self.method, f"it needs at least {self.layers} antennas, one for each layer"
-            )
-        rows = (self.block_symbols + self.guard) * self.antennas * self.phases
-        if self.estimator in ("all-rows", "subspace") and rows > MOST_STATISTICS:
-            remedy = (
-                f"these sizes need a covariance of {rows} rows, and it allows {MOST_STATISTICS}; use auto"
-            )
+            remedy = f"it needs at least {self.layers} antennas, one for each layer"
             raise wrong("method", self.method, remedy)
+        if self.estimator in ("all-rows", "subspace"):
+            self.require_small_covariance(self.block_symbols + self.guard)
         return self

@@ -1,45 +1,33 @@
 """Settings of the single-carrier receiver."""
 
-import cmath
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from blindrx import settings
-from blindrx.settings import Rate, fold_case, split_list, wrong
+from blindrx.settings import Complex, Rate, Traits, split_list, wrong
 
 MOST_TAPS = 512
 """Over all antennas. Acquisition grows with the cube of this number."""
 MOST_PAPER_TAPS = 256
 """The same for the other methods, which count their taps at their own oversampling."""
 
-Method = Literal["auto", "zf", "mmse", "zf-mmse", "cyclic-rls", "cyclic-lms", "cma"]
 _DIRECT = ("zf", "mmse", "zf-mmse")
 _SECOND_ORDER = (*_DIRECT, "cyclic-rls", "cyclic-lms")
-_USED_BY = {
-    "oversampling": (*_SECOND_ORDER, "cma"),
-    "delay": _SECOND_ORDER,
-    "channel_order": _SECOND_ORDER,
-    "noise_colour": _SECOND_ORDER,
-    "loading": _SECOND_ORDER,
-    "forgetting_factor": (*_DIRECT, "cyclic-rls"),
-    "step_size": ("cyclic-lms", "cma"),
-}
 
 
 class Settings(settings.Settings):
-    EXAMPLE: ClassVar[Mapping[str, Any]] = {
-        "sample_rate": 1e6,
-        "symbol_rate": 250e3,
-        "constellation": "16qam",
+    METHODS = ("auto", *_SECOND_ORDER, "cma")
+    USED_BY = {
+        "oversampling": (*_SECOND_ORDER, "cma"),
+        **dict.fromkeys(("delay", "channel_order", "noise_colour", "loading"), _SECOND_ORDER),
+        "forgetting_factor": (*_DIRECT, "cyclic-rls"),
+        "step_size": ("cyclic-lms", "cma"),
     }
+    EXAMPLE = {"sample_rate": 1e6, "symbol_rate": 250e3, "constellation": "16qam"}
 
     symbol_rate: Rate = Field(description="symbols per second, in Hz")
     equalizer_taps: int = Field(32, ge=2, le=256, description="equalizer length, at half-symbol spacing")
-    method: Annotated[Method, BeforeValidator(fold_case)] = Field(
-        "auto", description=settings.Settings.model_fields["method"].description
-    )
     oversampling: int | None = Field(
         None, ge=1, le=8, description="samples a symbol that a paper's method works on (default 2)"
     )
@@ -47,7 +35,7 @@ class Settings(settings.Settings):
     channel_order: int | None = Field(
         None, ge=0, le=128, description="the channel's length in symbols, less one (default: estimated)"
     )
-    noise_colour: Annotated[tuple[complex, ...] | None, BeforeValidator(split_list)] = Field(
+    noise_colour: Annotated[tuple[Complex, ...] | None, BeforeValidator(split_list)] = Field(
         None, max_length=64, description="taps of the filter that coloured the noise, such as 1,0.5-0.25j"
     )
     loading: float | None = Field(
@@ -59,6 +47,11 @@ class Settings(settings.Settings):
     step_size: float | None = Field(
         None, gt=0, le=1, description="step of cyclic-lms and cma at unit power (default 0.01 / taps)"
     )
+
+    @property
+    def traits(self) -> Traits:
+        rate, band = self.symbol_rate, (-self.symbol_rate / 2, self.symbol_rate / 2)
+        return Traits(rate, band, 0.5 / rate, 1 / rate, self.constellation, symbol_rate=rate, pulsed=True)
 
     @property
     def order(self) -> int:
@@ -74,14 +67,9 @@ class Settings(settings.Settings):
         return self
 
     @model_validator(mode="after")
-    def _method_has_its_own_settings(self) -> Self:
-        for name, methods in _USED_BY.items():
-            if getattr(self, name) is not None and self.method not in methods:
-                remedy = f"method {self.method} does not use it; leave it out, or choose {', '.join(methods)}"
-                raise wrong(name, getattr(self, name), remedy)
-        colour = self.noise_colour
-        if colour is not None and not (any(colour) and all(map(cmath.isfinite, colour))):
-            raise wrong("noise_colour", colour, "the taps should be finite, and not all zero")
+    def _noise_has_a_colour(self) -> Self:
+        if self.noise_colour is not None and not any(self.noise_colour):
+            raise wrong("noise_colour", self.noise_colour, "the taps should be finite, and not all zero")
         return self
 
     @model_validator(mode="after")

@@ -1,26 +1,21 @@
 """Settings of the synchronizer-equalizer receiver."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from blindrx import settings
-from blindrx.settings import fold_case, wrong
+from blindrx.settings import Folded, wrong
 from blindrx.waveforms._blocks.pilot_settings import PilotSettings
-from blindrx.waveforms._blocks.settings import PrecodedSettings
+from blindrx.waveforms._blocks.settings import Forgetting, PrecodedSettings
 
 MOST_ORDER = 32
-MOST_STATISTICS = 768
-"""Rows of the covariance that a paper's method keeps."""
 _PULSE_TAILS = 3  # symbols by which a pulse lengthens the channel, for the purpose of opening the eye
-
-MethodName = Literal["auto", "quadratic", "semi-blind", "paired", "synchronizer"]
 
 
 class Settings(PilotSettings, PrecodedSettings):
-    EXAMPLE: ClassVar[Mapping[str, Any]] = {
+    METHODS = ("auto", "quadratic", "semi-blind", "paired", "synchronizer")
+    EXAMPLE = {
         "sample_rate": 1e6,
         "symbol_rate": 250e3,
         "antennas": 2,
@@ -31,21 +26,13 @@ class Settings(PilotSettings, PrecodedSettings):
         "constellation": "qpsk",
     }
 
-    method: Annotated[MethodName, BeforeValidator(fold_case)] = Field(
-        "auto", description=settings.Settings.model_fields["method"].description
-    )
-    guard_kind: Annotated[Literal["zero", "cyclic"], BeforeValidator(fold_case)] = Field(
+    guard_kind: Annotated[Literal["zero", "cyclic"], Folded] = Field(
         "zero", description="zero, or cyclic for a copy of the block's last samples in front of it"
     )
     channel_order: int = Field(
         8, ge=1, le=MOST_ORDER, description="an upper bound on the channel's order, in symbols"
     )
-    forgetting_factor: float = Field(
-        0.995,
-        ge=0.5,
-        le=1,
-        description="the share of its statistics that a paper's method keeps at each update",
-    )
+    forgetting_factor: Forgetting = 0.995
 
     @property
     def spread(self) -> int:
@@ -55,10 +42,8 @@ class Settings(PilotSettings, PrecodedSettings):
     @property
     def length(self) -> int:
         """n, the taps on each branch: twice what zero forcing needs, unless the theorem asks otherwise."""
-        period, ample = (
-            self.block_symbols + self.guard,
-            math.ceil(2 * self.spread / max(self.antennas - 1, 1)) + 1,
-        )
+        period = self.block_symbols + self.guard
+        ample = math.ceil(2 * self.spread / max(self.antennas - 1, 1)) + 1
         if self.method == "synchronizer":
             return period
         return ample if self.method in ("auto", "paired") else min(ample, period)
@@ -78,14 +63,11 @@ class Settings(PilotSettings, PrecodedSettings):
     @model_validator(mode="after")
     def _link_is_possible(self) -> Self:
         if self.antennas * self.phases < 2:
-            remedy = (
-                "it needs two or more, or a sample_rate of at least twice symbol_rate; or use zero-padded"
-            )
-            raise wrong("antennas", self.antennas, remedy)
+            remedy = "it needs two or more, or a sample_rate of at least twice symbol_rate"
+            raise wrong("antennas", self.antennas, f"{remedy}; or use zero-padded")
         if self.guard_kind == "cyclic" and self.guard > self.block_symbols:
-            raise wrong(
-                "guard", self.guard, f"a cyclic guard should be at most {self.block_symbols}, the block"
-            )
+            remedy = f"a cyclic guard should be at most {self.block_symbols}, the block"
+            raise wrong("guard", self.guard, remedy)
         self.checked_pilot(1)
         return self
 
@@ -96,10 +78,6 @@ class Settings(PilotSettings, PrecodedSettings):
         if self.method not in ("auto", "paired") and self.spread >= self.block_symbols + self.guard:
             remedy = f"{self.method} needs the channel to be shorter than a block; use auto or paired"
             raise wrong("channel_order", self.channel_order, remedy)
-        rows = self.span * self.antennas * self.phases
-        if self.method != "auto" and rows > MOST_STATISTICS:
-            remedy = (
-                f"these sizes need a covariance of {rows} rows, and it allows {MOST_STATISTICS}; use auto"
-            )
-            raise wrong("method", self.method, remedy)
+        if self.method != "auto":
+            self.require_small_covariance(self.span)
         return self

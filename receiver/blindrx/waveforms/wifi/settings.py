@@ -1,25 +1,28 @@
 """Settings of the 802.11a/g receiver. Frames state their own modulation, so there are none to add."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from blindrx import settings
-from blindrx.settings import MOST_SAMPLES_PER_SYMBOL, ConstellationName, fold_case, wrong
+from blindrx.settings import MOST_SAMPLES_PER_SYMBOL, ConstellationName, Traits, wrong
 
 _CHANNEL_RATE = 20e6
+_EDGE = 26.5 / 64 * _CHANNEL_RATE  # half a spacing beyond the outermost carrier
 
 
 class Settings(settings.Settings):
-    EXAMPLE: ClassVar[Mapping[str, Any]] = {"sample_rate": 20e6, "constellation": "16qam"}
+    METHODS = ("auto",)
+    EXAMPLE = {"sample_rate": 20e6, "constellation": "16qam"}
 
     constellation: ConstellationName = Field(
         "qpsk", description="only for a simulated transmitter: bpsk, qpsk, 16qam or 64qam"
     )
-    method: Annotated[Literal["auto"], BeforeValidator(fold_case)] = Field(
-        "auto", description=settings.Settings.model_fields["method"].description
-    )
+
+    @property
+    def traits(self) -> Traits:
+        sample = 1 / _CHANNEL_RATE  # a block of 80 holds 48 symbols
+        return Traits(_CHANNEL_RATE, (-_EDGE, _EDGE), sample, 80 / 48 * sample, has_frames=True)
 
     @model_validator(mode="after")
     def _suits_the_standard(self) -> Self:

@@ -1,16 +1,14 @@
 """Every HTTP route of the service."""
 
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 from prometheus_client import generate_latest
 
 from blindrx.service.supervisor.state import StreamState
 from blindrx.service.supervisor.web.metrics import make_registry
-from blindrx.service.supervisor.web.page.routes import page_routes
+from blindrx.service.supervisor.web.page.routes import page_routes, plain
 from blindrx.service.supervisor.web.server import Response, Route
 
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
@@ -48,9 +46,5 @@ def _overview(streams: Sequence[StreamState]) -> Response:
 
 
 def _statuses(streams: Sequence[StreamState]) -> Response:
-    statuses = {s.name: {key: _finite(value) for key, value in asdict(s.status).items()} for s in streams}
+    statuses = {stream.name: plain(asdict(stream.status)) for stream in streams}
     return Response(json.dumps({"v": 1, "streams": statuses}), "application/json")
-
-
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

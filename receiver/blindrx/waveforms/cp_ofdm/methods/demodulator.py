@@ -132,10 +132,7 @@ class _SubspaceEngine(ContinuousEngine):
         return super().channel() if identified is None else identified.copy()
 
     def status(self) -> Status:
-        status = super().status()
-        status = replace(
-            status, counts={**status.counts, "channel_estimates": self._identifier.identifications}
-        )
+        status = replace(super().status(), channel_estimates=self._identifier.identifications)
         if self._identifier.identified is None:
             return status
         name = self._identifier.constellation

@@ -28,15 +28,8 @@ _FILES = {
     **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "panels", "chart", "units")},
 }
 _NOTHING_FROM_OUTSIDE = {"Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'"}
-_COUNTS = (
-    "input_samples",
-    "missing_samples",
-    "dropped_samples",
-    "symbols",
-    "frames",
-    "runs",
-    "worker_restarts",
-)
+_SAMPLES = ("input_samples", "missing_samples", "dropped_samples")
+_COUNTS = (*_SAMPLES, "symbols", "frames", "runs", "worker_restarts")
 _FRESH_SECONDS = 0.25
 _SPARK_SECONDS = 60
 
@@ -64,7 +57,7 @@ class _Views:
             self._answers = {name: kept for name, kept in self._answers.items() if now < kept[0]}
             if stream.name not in self._answers:
                 body = {"v": 1, "streams": [_summary(s) for s in self._streams.values()], **_detail(stream)}
-                text = json.dumps(_plain(body), separators=(",", ":"))
+                text = json.dumps(plain(body), separators=(",", ":"))
                 self._answers[stream.name] = now + _FRESH_SECONDS, Response(text, "application/json")
             return self._answers[stream.name][1]
 
@@ -77,7 +70,7 @@ def _summary(stream: StreamState) -> dict[str, Any]:
 def _detail(stream: StreamState) -> dict[str, Any]:
     tally, snapshot = stream.tally(), stream.watch()
     history = np.array(stream.mer_history(), float).reshape(-1, 2)
-    settings = snapshot.settings if snapshot else {}
+    settings = vars(snapshot.settings) if snapshot and snapshot.settings else {}
     rejected = sum(n for key, n in tally.items() if isinstance(key, tuple) and key[0] == "rejected_messages")
     return {
         "name": stream.name,
@@ -94,17 +87,16 @@ def _panels(stream: StreamState, snapshot: Snapshot) -> dict[str, Any]:
     from blindrx.display.view import make_view  # SciPy is loaded only once someone looks
 
     status = stream.status
-    settings = {"sample_rate": status.sample_rate} | snapshot.settings
     signals = snapshot.samples, snapshot.symbols, snapshot.channel
-    return asdict(make_view(status.waveform, settings, *signals, status.carrier_offset))
+    return asdict(make_view(status.sample_rate, snapshot.settings, *signals, status.carrier_offset))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """As JSON can hold it. An array is {"f4": base64 of little-endian floats}, with I and Q in turn."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 1):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.ndarray):
         return {"f4": b64encode(value.astype("<c8" if value.dtype.kind == "c" else "<f4").tobytes()).decode()}
     value = value.item() if isinstance(value, np.generic) else value
