@@ -26,3 +26,9 @@ def runs(outputs):
         (outputs[start].input_index, np.hstack([output.symbols for output in outputs[start:end]]))
         for start, end in zip(starts, [*starts[1:], None], strict=False)
     ]
+
+
+def raised_cosine(t, rolloff):
+    """Of unit peak. The nudge avoids the instants at which the formula is 0/0."""
+    t = np.asarray(t, float) + 1e-7
+    return np.sinc(t) * np.cos(np.pi * rolloff * t) / (1 - (2 * rolloff * t) ** 2)

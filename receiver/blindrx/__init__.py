@@ -1,5 +1,6 @@
 """A blind radio receiver: IQ samples in, equalized symbols out, with no training and no tuning."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from blindrx.results import Frame, Output, Status
@@ -13,12 +14,6 @@ __all__ = ["Frame", "Output", "Receiver", "SettingsError", "Status"]
 
 def __getattr__(name: str) -> Any:
     # Importing Numba takes most of a second, which `blindrx --help` must not pay.
-    if name == "Receiver":
-        from blindrx.pipeline import Receiver
-
-        return Receiver
-    if name == "SettingsError":
-        from blindrx.settings import SettingsError
-
-        return SettingsError
+    if module := {"Receiver": "pipeline", "SettingsError": "settings"}.get(name):
+        return getattr(import_module(f"blindrx.{module}"), name)
     raise AttributeError(f"module 'blindrx' has no attribute {name!r}")

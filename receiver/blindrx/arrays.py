@@ -1,4 +1,4 @@
-"""The array types that the package passes around, and aligned memory for them."""
+"""The array types that the package passes around, and two helpers for them."""
 
 import math
 from typing import Any
@@ -26,3 +26,9 @@ def aligned(*shape: int, dtype: DTypeLike = np.complex64) -> Array:
     space = np.zeros(size + _CACHE_LINE, np.uint8)
     skip = -space.ctypes.data % _CACHE_LINE
     return space[skip : skip + size].view(dtype).reshape(shape)
+
+
+def spans(mask: Array) -> list[tuple[int, int]]:
+    """The start and end of each run of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

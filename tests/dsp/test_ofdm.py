@@ -14,15 +14,6 @@ def test_sequences_start_as_the_standard_tabulates_them():
     assert wlan.POLARITY[:16] == (1, 1, 1, 1, -1, -1, -1, 1, -1, -1, -1, -1, 1, 1, -1, 1)
 
 
-def test_smoothing_removes_the_noise_outside_the_delay_window():
-    rng = np.random.default_rng(1)
-    gains = (rng.normal(size=(5, 200)) + 1j * rng.normal(size=(5, 200))) / np.sqrt(10)
-    channels = ofdm.delay_response(CARRIERS, 64, rng.uniform(2, 10, 5)) @ gains
-    noise = (rng.normal(size=channels.shape) + 1j * rng.normal(size=channels.shape)) * np.sqrt(0.005)
-    smoothed = ofdm.smoothing_matrix(CARRIERS, 64, 2, 10, 0.01) @ (channels + noise)
-    assert np.mean(abs(smoothed - channels) ** 2) < 0.01 * 11 / 52
-
-
 def test_impulse_response_finds_the_taps():
     taps = np.array([[0, 1, 0.5j, 0, -0.2], [0.3, 0, 0, 1j, 0]])
     response = taps @ ofdm.delay_response(CARRIERS, 64, np.arange(5)).T

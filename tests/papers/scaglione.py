@@ -3,10 +3,10 @@
 import numpy as np
 
 from blindrx.dsp.alphabet import alphabet_of
-from blindrx.dsp.pulse import raised_cosine
 from blindrx.sim.channel import gaussian
 from blindrx.waveforms.zero_padded import scaglione
 from blindrx.waveforms.zero_padded.paper.subspace import convolution
+from tests.helpers import raised_cosine
 from tests.papers.presentation import curves, panels, save, table
 
 SHAPES = {

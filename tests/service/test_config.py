@@ -203,7 +203,7 @@ RELEASED_REACH = {
 
 @pytest.mark.parametrize("waveform", RELEASED_REACH)
 def test_a_released_key_at_the_top_reaches_the_waveforms_that_it_did(waveform):
-    """New keys and new waveforms are free. An old waveform that gains an old key lists it in NOT_INHERITED."""
+    """New keys and waveforms are free. An old waveform that gains an old key lists it in NOT_INHERITED."""
     model, released = waveforms.settings_class(waveform), set(" ".join(RELEASED_REACH.values()).split())
     inherited = (model.model_fields.keys() - model.NOT_INHERITED) & released
     assert inherited == set(RELEASED_REACH[waveform].split())

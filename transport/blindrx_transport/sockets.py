@@ -4,6 +4,8 @@ import os
 import re
 import socket as plain
 from collections.abc import Iterable
+from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any, Self
 
 import zmq
@@ -68,17 +70,11 @@ def read_key(key: str, secret: bool = False) -> bytes:
             text = text_of(file.read(65_536))
         found = re.search(rf"{kind}-key\s*=\s*\"(.{{40}})\"", text)
         key = found[1] if found else text.strip()
-    if not _Z85_KEY.fullmatch(key) or not _decodes(key):
-        raise ValueError(f"give a {kind} CURVE key: 40 characters of Z85, or a file that holds it")
-    return key.encode()
-
-
-def _decodes(key: str) -> bool:
-    try:
-        zmq.curve_public(key.encode())
-    except zmq.ZMQError:
-        return False
-    return True
+    if _Z85_KEY.fullmatch(key):
+        with suppress(zmq.ZMQError):  # not every 40 such characters decode
+            zmq.curve_public(key.encode())
+            return key.encode()
+    raise ValueError(f"give a {kind} CURVE key: 40 characters of Z85, or a file that holds it")
 
 
 def secure_client(socket: Socket, server_key: str | None, secret_key: str | None) -> None:
@@ -87,14 +83,6 @@ def secure_client(socket: Socket, server_key: str | None, secret_key: str | None
         secret = read_key(secret_key, secret=True) if secret_key else zmq.curve_keypair()[1]
         socket.curve_secretkey, socket.curve_publickey = secret, zmq.curve_public(secret)
         socket.curve_serverkey = read_key(server_key)
-
-
-class _KnownClients:
-    def __init__(self, keys: Iterable[str]) -> None:
-        self._keys = {read_key(key) for key in keys}
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
 
 
 class Listener(Closing):
@@ -130,7 +118,8 @@ class Listener(Closing):
         if client_keys:
             from zmq.auth.thread import ThreadAuthenticator
 
-            known = _KnownClients(client_keys)
+            keys = {read_key(key) for key in client_keys}
+            known = SimpleNamespace(callback=lambda _domain, key: key in keys)
             self._gatekeeper = ThreadAuthenticator(self.context)
             self._gatekeeper.start()
             self._gatekeeper.configure_curve_callback("blindrx", known)

@@ -55,15 +55,9 @@ class Demapper:
         before = [layer.orientation for layer in self._layers]
         rows, positions = zip(*map(_Layer.process, self._layers, symbols, noise), strict=True)
         llrs = rows[0][None] if len(rows) == 1 else np.stack(rows)
-        return Bits(
-            llrs,
-            (llrs < 0).view(np.uint8),
-            self._layers[0].mapping.bits_per_symbol,
-            output.input_index,
-            same and output.continues and before == [layer.orientation for layer in self._layers],
-            all(layer.resolved for layer in self._layers),
-            positions,
-        )
+        continues = same and output.continues and before == [layer.orientation for layer in self._layers]
+        size, resolved = self._layers[0].mapping.bits_per_symbol, all(each.resolved for each in self._layers)
+        return Bits(llrs, (llrs < 0).view(np.uint8), size, output.input_index, continues, resolved, positions)
 
     def _start_run(self, output: Output) -> None:
         labels, self._constellation = self.settings.bit_mapping, output.constellation

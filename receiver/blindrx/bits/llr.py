@@ -71,9 +71,8 @@ def _log_ratio(a: np.float32, b: np.float32) -> np.float32:
     m = np.int32(i & 0x7FFFFF | 0x3F800000).view(np.float32)
     n = np.int32(j & 0x7FFFFF | 0x3F800000).view(np.float32)
     s = (m - n) / (m + n)
-    return np.float32(
-        np.float32(np.int32((i >> 23) - (j >> 23))) * _LN_2 + s * (_L1 + s * s * (_L3 + s * s * _L5))
-    )
+    octaves = np.float32(np.int32((i >> 23) - (j >> 23)))
+    return np.float32(octaves * _LN_2 + s * (_L1 + s * s * (_L3 + s * s * _L5)))
 
 
 @kernel

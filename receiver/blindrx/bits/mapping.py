@@ -63,10 +63,6 @@ def bit_mapping(name: str, labels: tuple[int, ...] | None = None) -> BitMapping:
     sectors = np.floor(np.angle(points) * shape.symmetry / (2 * np.pi) + 1e-3).astype(np.int64)
     levels = points.real[:: math.isqrt(shape.size)]
     separate = shape.symmetry == 4 and np.allclose((levels[:, None] + 1j * levels).ravel(), points)
-    return BitMapping(
-        points,
-        levels.astype(np.complex64) if separate else None,
-        sectors % shape.symmetry,
-        labels_of(turns[:, None] * points),
-        labels_of(_mirror(points, shape.symmetry)),
-    )
+    turned, mirrored = labels_of(turns[:, None] * points), labels_of(_mirror(points, shape.symmetry))
+    axis = levels.astype(np.complex64) if separate else None
+    return BitMapping(points, axis, sectors % shape.symmetry, turned, mirrored)

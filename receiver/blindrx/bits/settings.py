@@ -57,9 +57,8 @@ class BitsSettings(Model):
     @classmethod
     def _is_a_permutation(cls, labels: tuple[int, ...] | None) -> tuple[int, ...] | None:
         if labels is not None and len(labels) not in map(len, POINTS.values()):
-            raise ValueError(
-                f"it has {len(labels)} numbers, but needs one for each point of the constellation"
-            )
+            needed = "one for each point of the constellation"
+            raise ValueError(f"it has {len(labels)} numbers, but needs {needed}")
         if labels is not None and sorted(labels) != list(range(len(labels))):
             raise ValueError(f"it should hold each of 0 to {len(labels) - 1} once")
         return labels

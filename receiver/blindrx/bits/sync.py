@@ -41,9 +41,7 @@ class SyncSearch:
             for mirror in mirrors
             for turn in turns
         }
-        self._states = {
-            orientation: np.array([0, 0, 0, self._length], np.int64) for orientation in self._labels
-        }
+        self._states = {each: np.array([0, 0, 0, self._length], np.int64) for each in self._labels}
         self.orientation = Orientation()
         self.resolved = len(self._labels) == 1
 
@@ -53,9 +51,8 @@ class SyncSearch:
         starts, found = np.empty(len(hard), np.int64), {}
         for orientation, labels in self._labels.items():
             state = self._states[orientation]
-            count = _scan(
-                hard, self._size, labels[received], self._word, self._length, self._errors, state, starts
-            )
+            word = self._word, self._length, self._errors
+            count = _scan(hard, self._size, labels[received], *word, state, starts)
             found[orientation] = starts[:count].tolist()
         if len(self._labels) > 1 and any(found.values()):
             self._judge()
@@ -102,10 +99,8 @@ def _scan(
             register = register << 1 | label >> (size - 1 - bit) & 1
             wrong = np.int64(_ones(np.uint64((register ^ word) << spare)))
             if wrong <= errors and state[_SEEN] + at + bit + 1 >= length:
-                starts[count], state[_FEWEST_ERRORS] = (
-                    at + bit + 1 - length,
-                    min(state[_FEWEST_ERRORS], wrong),
-                )
+                starts[count] = at + bit + 1 - length
+                state[_FEWEST_ERRORS] = min(state[_FEWEST_ERRORS], wrong)
                 count += 1
     state[_LAST_BITS] = register
     state[_SEEN] += len(hard)

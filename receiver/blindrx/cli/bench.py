@@ -18,6 +18,7 @@ blindrx bench
 blindrx bench --sample-rate 2.4M --symbol-rate 500k --constellation qpsk"""
 
 _LEAST_DELIVERED = 0.8
+_COLUMNS = "waveform", "MS/s", "Msym/s", "on noise", "start-up", "true MER", "real time"
 _ROW = "{:16}{:>8}{:>9}{:>11}{:>11}{:>10}{:>10}"
 _LEGEND = """
 MS/s is input samples for each second of one core's time, once locked; on noise
@@ -26,13 +27,10 @@ load them from the cache. Kernels that waveforms share count for the first."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--samples", type=options.count, default=1 << 22, help="how many to time (default: 4M)"
-    )
-    parser.add_argument(
-        "--chunk", type=options.count, default=1 << 14, help="samples a call (default: 16384)"
-    )
-    parser.add_argument("--json", action="store_true", help="print the results as JSON")
+    add = parser.add_argument
+    add("--samples", type=options.count, default=1 << 22, help="how many to time (default: 4M)")
+    add("--chunk", type=options.count, default=1 << 14, help="samples a call (default: 16384)")
+    add("--json", action="store_true", help="print the results as JSON")
     simulation.add_flags(parser)
 
 
@@ -43,10 +41,7 @@ def run(args: argparse.Namespace) -> int:
     results = []
     if not args.json:
         print(f"processor: {processor()}\n")
-        print(
-            _ROW.format("waveform", "MS/s", "Msym/s", "on noise", "start-up", "true MER", "real time"),
-            flush=True,
-        )
+        print(_ROW.format(*_COLUMNS), flush=True)
     for radio in radios:
         with progress(None) as show:
             show(0, f"{radio.waveform} (the first run compiles its kernels)")

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 from blindrx.bits.settings import BitsSettings
 from blindrx.cli import options
 from blindrx.cli.main import Failure
-from blindrx.cli.plot import Plot
 from blindrx.cli.terminal import Stop, counted, progress, say, scaled
 from blindrx.settings import Settings, SettingsError, fold_case, wrong
 
 if TYPE_CHECKING:
     from blindrx.bits.demapper import Demapper
+    from blindrx.cli.plot import Plot
     from blindrx.pipeline import AnyReceiver
     from blindrx.recordings.recording import Recording
-    from blindrx.recordings.writers import Origin, ResultWriter
+    from blindrx.recordings.writers import ResultWriter
     from blindrx.results import Output
 
 EXAMPLES = """\
@@ -29,8 +29,9 @@ blindrx decode capture.sigmf-meta --waveform wifi -o packets.pcap"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     options.add_recording_arguments(parser)
-    parser.add_argument(
+    add(
         "-o",
         "--output",
         action="append",
@@ -40,21 +41,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="symbols (.cf32, .sigmf-meta, or - for standard output), Wi-Fi packets (.pcap), "
         "bits (.bits) or log-likelihood ratios (.llr); may be repeated",
     )
-    parser.add_argument(
-        "--config", metavar="TOML", help="take the settings from a config file of the service"
-    )
-    parser.add_argument("--stream", metavar="NAME", help="which of its streams, if it has several")
-    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw what the live page would show")
-    parser.add_argument("--json", action="store_true", help="print the runs and the summary as JSON")
-    parser.add_argument("-q", "--quiet", action="store_true", help="no progress bar and no summary")
+    add("--config", metavar="TOML", help="take the settings from a config file of the service")
+    add("--stream", metavar="NAME", help="which of its streams, if it has several")
+    add("--plot", type=Path, metavar="PNG", help="draw what the live page would show")
+    add("--json", action="store_true", help="print the runs and the summary as JSON")
+    add("-q", "--quiet", action="store_true", help="no progress bar and no summary")
     options.add_receiver_flags(parser)
     options.add_flags(parser.add_argument_group("bits"), BitsSettings.model_fields)
 
 
 def run(args: argparse.Namespace) -> int:
+    from blindrx.cli.plot import Plot
     from blindrx.factory import make_receiver
     from blindrx.recordings.staging import Staging
-    from blindrx.recordings.writers import ResultWriter, kind_of
+    from blindrx.recordings.writers import Origin, ResultWriter, kind_of
 
     kinds = {kind_of(path) for path in args.output}
     if args.json and Path("-") in args.output:
@@ -67,7 +67,9 @@ def run(args: argparse.Namespace) -> int:
         demapper = _demapper(bits, kinds)
         receiver = make_receiver(**values)
         _check_outputs(receiver, kinds, demapper)
-        origin = _origin(values, recording)
+        band = Settings.parse({key: values[key] for key in ("sample_rate", "center_offset") if key in values})
+        frequency = recording.frequency + band.center_offset if recording.frequency else None
+        origin = Origin(band.sample_rate, recording.start_time, frequency)
         writer = ResultWriter(staging, args.output, origin, demapper)
         plot = Plot(args.plot, recording, receiver, origin.sample_rate) if args.plot else None
         started = time.perf_counter()
@@ -102,20 +104,18 @@ def _receiver_values(given: dict[str, Any], recording: Recording) -> dict[str, A
         del values["waveform"]
     if (signal := values.pop("signal_frequency", None)) is not None and "center_offset" not in values:
         if recording.frequency is None:
-            raise SettingsError(
-                "signal_frequency needs a recording that states its tuning: give --center-offset"
-            )
+            remedy = "give --center-offset"
+            raise SettingsError(f"signal_frequency needs a recording that states its tuning: {remedy}")
         values["center_offset"] = signal - recording.frequency
     return values
 
 
 def _demapper(given: dict[str, Any], kinds: set[str]) -> Demapper | None:
-    settings = BitsSettings.parse(given)
     if not given and not kinds & {"bits", "llrs"}:
         return None
     from blindrx.bits.demapper import Demapper
 
-    return Demapper(settings)
+    return Demapper(BitsSettings.parse(given))
 
 
 def _check_outputs(receiver: AnyReceiver, kinds: set[str], demapper: Demapper | None) -> None:
@@ -128,14 +128,6 @@ def _check_outputs(receiver: AnyReceiver, kinds: set[str], demapper: Demapper | 
         raise SettingsError(f"only wifi has packets for a .pcap file; {remedy}")
     if demapper and traits.fixed_constellation:
         demapper.settings.require_fit(traits.fixed_constellation)
-
-
-def _origin(values: dict[str, Any], recording: Recording) -> Origin:
-    from blindrx.recordings.writers import Origin
-
-    band = Settings.parse({name: values[name] for name in ("sample_rate", "center_offset") if name in values})
-    frequency = recording.frequency + band.center_offset if recording.frequency else None
-    return Origin(band.sample_rate, recording.start_time, frequency)
 
 
 def _receive(

@@ -74,7 +74,9 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(_report(radio, service, score)))
     elif score.symbols:
-        print(f"\n{_conclusion(score)}")
+        totals = f"{counted(score.symbols, 'symbol')} in {counted(score.runs, 'run')}"
+        errors = f"{counted(score.errors, 'error')} (rate {score.error_rate:.2g})"
+        print(f"\n{totals}, against those sent: {errors}, true MER {score.mer_db:.1f} dB")
     if not score.symbols and not stop.signal:
         raise Failure(f"the receiver never locked: {audience.status.get('reason')}")
     return 0
@@ -153,13 +155,6 @@ def _row(second: int, status: dict[str, Any], recent: Score, total: int) -> str:
         figure(recent.error_rate if recent.symbols else None, "{:.1e}" if recent.errors else "0"),
         figure(status.get("carrier_offset"), "{:+.0f} Hz"),
         f"{total:,}",
-    )
-
-
-def _conclusion(score: Score) -> str:
-    return (
-        f"{counted(score.symbols, 'symbol')} in {counted(score.runs, 'run')}, against those sent: "
-        f"{counted(score.errors, 'error')} (rate {score.error_rate:.2g}), true MER {score.mer_db:.1f} dB"
     )
 
 

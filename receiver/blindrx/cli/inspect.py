@@ -43,17 +43,16 @@ class _Input:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     options.add_recording_arguments(parser)
-    parser.add_argument(
-        "--start", type=_seconds, default=0.0, metavar="SECONDS", help="skip this much of a file"
-    )
-    parser.add_argument(
+    add("--start", type=_seconds, default=0.0, metavar="SECONDS", help="skip this much of a file")
+    add(
         "--duration",
         type=options.positive,
         metavar="SECONDS",
         help="look no further than this (default: until a signal is named, or 2 s of a live input)",
     )
-    parser.add_argument("--json", action="store_true", help="print the signals and the settings as JSON")
+    add("--json", action="store_true", help="print the signals and the settings as JSON")
     live = parser.add_argument_group("when INPUT is live: tcp://, ipc://, rtl_tcp://, raw_tcp://, udp://")
     options.add_flags(live, _LIVE_FIELDS)
     options.add_receiver_flags(parser)
@@ -92,9 +91,8 @@ def _file(args: argparse.Namespace, values: dict[str, Any], resources: ExitStack
     recording = resources.enter_context(options.open_input(args, values))
     values = options.with_recording(values, recording)
     source = {"file": args.input} | options.given_values(args, ["format"])
-    return _Input(
-        recording.chunks(), values, source, recording.frequency, recording.length, recording.warnings
-    )
+    chunks = recording.chunks()
+    return _Input(chunks, values, source, recording.frequency, recording.length, recording.warnings)
 
 
 def _live(args: argparse.Namespace, values: dict[str, Any]) -> _Input:
@@ -108,17 +106,15 @@ def _live(args: argparse.Namespace, values: dict[str, Any]) -> _Input:
     source = InputSettings.parse(given)
     if source.default_rate:
         values = {"sample_rate": source.default_rate} | values
-    shared = Settings.parse(
-        {"sample_rate": 1} | {k: values[k] for k in ("sample_rate", "antennas") if k in values}
-    )
+    known = {name: values[name] for name in ("sample_rate", "antennas") if name in values}
+    shared = Settings.parse({"sample_rate": 1} | known)
     rate = shared.sample_rate if "sample_rate" in values else None
     reading = source.source_options(rate, shared.antennas if "antennas" in values else None)
     seconds, most = args.duration or _LIVE_SECONDS, MOST_SAMPLES // shared.antennas
     count = min(math.ceil(seconds * rate), most) if rate else most
     try:
-        samples, stated, tuning = capture(
-            source.input, count, reading, seconds + (_LIVE_PATIENCE if rate else 1)
-        )
+        patience = seconds + (_LIVE_PATIENCE if rate else 1)
+        samples, stated, tuning = capture(source.input, count, reading, patience)
     except ValueError as error:
         raise SettingsError(str(error)) from None
     if not (rate := rate or stated):

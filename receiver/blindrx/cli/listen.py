@@ -6,8 +6,6 @@ import argparse
 import itertools
 import json
 import math
-import os
-import signal
 import sys
 import time
 from collections import Counter
@@ -18,7 +16,7 @@ from blindrx.cli.main import Failure
 from blindrx.settings import SettingsError, wrong
 
 if TYPE_CHECKING:
-    from blindrx_transport import Message, SourceOptions, Subscriber
+    from blindrx_transport import Message, Subscriber
     from blindrx_transport.sources.base import Address
 
 _KINDS = ("symbols", "channel", "status", "bits", "frames")
@@ -40,7 +38,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from blindrx_transport.sources.base import ZEROMQ_SCHEMES, Address
 
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     for name in ("count", "seconds"):
         if (value := getattr(args, name)) is not None and not 0 < value < 1e9:
             raise wrong(name, value, "it should be above 0 and below 1e9")
@@ -50,8 +47,6 @@ def run(args: argparse.Namespace) -> int:
             _explain_input(address, args)
     except ValueError as error:
         raise SettingsError(f"{args.endpoint}: {error}") from None
-    except BrokenPipeError:  # as behind `head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         pass
     return 0
@@ -167,15 +162,11 @@ def _describe_status(header: dict[str, Any]) -> str:
     return ", ".join(parts) + "".join(f"; warning: {warning}" for warning in header.get("warnings") or ())
 
 
-def _options(args: argparse.Namespace) -> SourceOptions:
-    from blindrx_transport import SourceOptions
-
-    topic = args.topic[0] if args.topic else ""
-    return SourceOptions(args.socket or "sub", topic, server_key=args.server_key, secret_key=args.secret_key)
-
-
 def _explain_input(address: Address, args: argparse.Namespace) -> None:
+    from blindrx_transport import SourceOptions
     from blindrx_transport.survey import survey
 
-    found = survey(address, _options(args), args.seconds or 2, args.count)
+    socket, topic = args.socket or "sub", args.topic[0] if args.topic else ""
+    options = SourceOptions(socket, topic, server_key=args.server_key, secret_key=args.secret_key)
+    found = survey(address, options, args.seconds or 2, args.count)
     print(json.dumps({"v": 1, **found.facts()}) if args.json else "\n".join(map(_printable, found.lines())))

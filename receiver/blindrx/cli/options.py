@@ -6,7 +6,7 @@ import argparse
 import math
 import os
 import textwrap
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from pydantic.fields import FieldInfo
@@ -41,9 +41,8 @@ def add_receiver_flags(parser: argparse.ArgumentParser) -> None:
     own = {name: field for name, field in waveforms.all_fields().items() if name not in Settings.model_fields}
     add_flags(parser.add_argument_group("settings of some waveforms"), own)
     table = "\n".join(_describe(name) for name in waveforms.names())
-    parser.epilog = (
-        f"waveforms, their settings ([optional]) and their methods:\n{table}\n\n{parser.epilog or ''}".strip()
-    )
+    heading = "waveforms, their settings ([optional]) and their methods"
+    parser.epilog = f"{heading}:\n{table}\n\n{parser.epilog or ''}".strip()
 
 
 def _describe(waveform: str) -> str:
@@ -69,39 +68,24 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def flag_values(args: argparse.Namespace) -> dict[str, str]:
-    """The settings that were given as flags."""
-    given = vars(args).items()
-    return {
-        key.removeprefix(_PREFIX): value
-        for key, value in given
-        if key.startswith(_PREFIX) and value is not None
-    }
+def flags_among(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := vars(args).get(_PREFIX + name)) is not None}
 
 
-def environment_values(names: Iterable[str]) -> dict[str, str]:
-    """Those of these settings that the environment gives. Other BLINDRX_* variables are ignored."""
-    return {name: value for name in names if (value := os.environ.get(f"BLINDRX_{name.upper()}"))}
-
-
-def flags_among(args: argparse.Namespace, names: Container[str]) -> dict[str, Any]:
-    return {name: value for name, value in flag_values(args).items() if name in names}
-
-
-def given_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of these settings that were given: flags over the environment."""
-    wanted = set(names)
-    return environment_values(wanted) | flags_among(args, wanted)
+def given_values(args: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
+    """Those of these settings that were given: flags over the environment. Other variables are ignored."""
+    environment = {name: value for name in names if (value := os.environ.get(f"BLINDRX_{name.upper()}"))}
+    return environment | flags_among(args, names)
 
 
 def receiver_values(args: argparse.Namespace) -> dict[str, Any]:
     """`waveform` and the receiver's settings: flags over the environment."""
-    return given_values(args, {"waveform", *waveforms.all_fields()})
+    return given_values(args, ["waveform", *Settings.model_fields, *waveforms.all_fields()])
 
 
 def config_values(path: str, stream: str | None) -> dict[str, Any]:
     """The settings that a service's config file gives to one of its streams."""
-    from blindrx.service.config import parse_config, read_config_file
+    from blindrx.service import parse_config, read_config_file
 
     streams = {config.name: config for config in parse_config(read_config_file(path)).streams}
     if (stream or len(streams) > 1) and stream not in streams:
@@ -136,9 +120,8 @@ def with_recording(values: Mapping[str, Any], recording: Recording) -> dict[str,
     merged = recording.settings | dict(values)
     if "sample_rate" not in merged:
         causes = "".join(f" ({warning})" for warning in recording.warnings)
-        raise SettingsError(
-            f"the input does not tell its sample rate{causes}: give --sample-rate, such as 2.4M"
-        )
+        remedy = "give --sample-rate, such as 2.4M"
+        raise SettingsError(f"the input does not tell its sample rate{causes}: {remedy}")
     return merged
 
 

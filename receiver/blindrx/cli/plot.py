@@ -1,19 +1,17 @@
 """`decode --plot`: the picture of a recording, which is drawn whether or not the receiver locked."""
 
-from __future__ import annotations
-
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from blindrx.cli.main import Failure
 from blindrx.cli.options import summary
 from blindrx.cli.terminal import counted, scaled
+from blindrx.display.digest import Digest
+from blindrx.pipeline import AnyReceiver
+from blindrx.recordings.recording import Recording
+from blindrx.recordings.staging import Staging, is_stream
 from blindrx.settings import wrong
-
-if TYPE_CHECKING:
-    from blindrx.pipeline import AnyReceiver
-    from blindrx.recordings.recording import Recording
 
 _FORMATS = ("png", "svg", "pdf")
 
@@ -22,9 +20,6 @@ class Plot:
     """Refuses at once what would otherwise fail only after the whole recording."""
 
     def __init__(self, path: Path, recording: Recording, receiver: AnyReceiver, sample_rate: float) -> None:
-        from blindrx.display.digest import Digest
-        from blindrx.recordings.staging import Staging, is_stream
-
         self._path, self._format = path, path.suffix[1:].lower()
         if self._format not in _FORMATS:
             raise wrong("plot", str(path), "the name should end in .png, .svg or .pdf")
@@ -39,7 +34,6 @@ class Plot:
 
     def save(self, report: dict[str, Any]) -> None:
         from blindrx.display.figure import save_figure
-        from blindrx.recordings.staging import Staging
 
         panels = self.digest.view(), self.digest.mer_history()
         with Staging() as staging:

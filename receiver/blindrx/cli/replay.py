@@ -22,12 +22,11 @@ _OVERRIDES = {name: Settings.model_fields[name] for name in ("sample_rate", "ant
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     options.add_recording_arguments(parser)
     options.add_flags(parser, _OVERRIDES)
-    parser.add_argument(
-        "-o", "--output", default="tcp://127.0.0.1:5555", metavar="ENDPOINT", help="default: %(default)s"
-    )
-    parser.add_argument("--loop", action="store_true", help="start again at the end, as a restarted radio")
+    add("-o", "--output", default="tcp://127.0.0.1:5555", metavar="ENDPOINT", help="default: %(default)s")
+    add("--loop", action="store_true", help="start again at the end, as a restarted radio")
     options.add_flags(parser, BroadcastSettings.model_fields)
 
 

@@ -8,7 +8,8 @@ import time
 
 from blindrx.bits.settings import BitsSettings
 from blindrx.cli import options
-from blindrx.service.config import Config, parse_config, read_config_file, setting_names
+from blindrx.service.config import Config, parse_config, setting_names
+from blindrx.service.config_file import read_config_file
 from blindrx.service.settings import InputSettings, ServiceSettings, StreamSettings
 from blindrx.settings import SettingsError
 
@@ -16,10 +17,9 @@ log = logging.getLogger("blindrx.service")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "config", nargs="?", metavar="CONFIG.toml", help="settings, and any number of streams"
-    )
-    parser.add_argument("--check", action="store_true", help="check the settings, print them and exit")
+    add = parser.add_argument
+    add("config", nargs="?", metavar="CONFIG.toml", help="settings, and any number of streams")
+    add("--check", action="store_true", help="check the settings, print them and exit")
     for model in (InputSettings, ServiceSettings, StreamSettings, BitsSettings):
         title = model.__name__.removesuffix("Settings").lower()
         options.add_flags(parser.add_argument_group(title), model.model_fields)
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda number, _: signals.append(number))
-    given = options.environment_values(setting_names()) | options.flag_values(args)
+    given = options.given_values(args, sorted(setting_names()))
     config = parse_config(read_config_file(args.config) if args.config else {}, given)
     if args.check:
         print(_describe(config))

@@ -29,7 +29,8 @@ _HEADROOM_DB = 14.0  # a Gaussian signal this far below full scale clips less th
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "-o",
         "--output",
         required=True,
@@ -37,13 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".cf32, .cs16, .cs8, .cu8, .wav, .npy or .sigmf-meta; - for standard output; "
         "or a ZeroMQ endpoint, to be a live radio",
     )
-    parser.add_argument(
-        "--format", type=str.lower, choices=("cf32", "cs16", "cs8", "cu8"), help="if the name does not tell"
-    )
+    add("--format", type=str.lower, choices=("cf32", "cs16", "cs8", "cu8"), help="if the name does not tell")
     length = parser.add_mutually_exclusive_group()
     length.add_argument("--samples", type=options.count, help="how many (default: 1M, or endless if live)")
     length.add_argument("--seconds", type=options.positive, help="or how long")
-    parser.add_argument("--symbols", type=Path, metavar="FILE", help="also write the sent symbols, as cf32")
+    add("--symbols", type=Path, metavar="FILE", help="also write the sent symbols, as cf32")
     simulation.add_flags(parser)
     options.add_flags(parser.add_argument_group("as a live radio"), BroadcastSettings.model_fields)
 
@@ -62,10 +61,8 @@ def _publish(args: argparse.Namespace) -> int:
         endpoint = broadcast.publisher.endpoint
         say(f"publishing on {endpoint}; receive it with")
         socket = {"socket": "pull"} if pacing.socket == "push" else {}
-        say(
-            "  "
-            + _command(["serve"], {"input": endpoint, **socket, "waveform": radio.waveform, **radio.values})
-        )
+        values = {"input": endpoint, **socket, "waveform": radio.waveform, **radio.values}
+        say("  " + _command(["serve"], values))
         broadcast.wait_for_reader()
         for samples, _ in _read(radio, _length(args, radio) or math.inf, broadcast.message_size):
             broadcast.send(samples)
@@ -80,14 +77,12 @@ def _write(args: argparse.Namespace) -> int:
     path, radio, clipped = Path(args.output), simulation.build_radio(args), 0
     encoding = encoding_for(path, args.format)
     if encoding != FORMATS["cf32"]:
-        radio = simulation.build_radio(
-            args, level_db=radio.conditions.level_db - radio.power_db - _HEADROOM_DB
-        )
+        level_db = radio.conditions.level_db - radio.power_db - _HEADROOM_DB
+        radio = simulation.build_radio(args, level_db=level_db)
     count = _length(args, radio) or _DEFAULT_SAMPLES
     with Staging() as staging, progress(count) as show:
-        writer = SamplesWriter(
-            staging, path, encoding, count, options.as_json(radio.waveform, radio.settings)
-        )
+        settings = options.as_json(radio.waveform, radio.settings)
+        writer = SamplesWriter(staging, path, encoding, count, settings)
         truth = staging.open(args.symbols) if args.symbols else None
         for samples, symbols in _read(radio, count, 1 << 16):
             writer.write(samples)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from blindrx.arrays import Samples
-from blindrx.detect.spectrum import Band, spans
+from blindrx.arrays import Array, Samples, spans
+from blindrx.detect.spectrum import Band
 from blindrx.dsp.lines import power_of
 
 _CELL = 64  # independent samples in each measurement of power
@@ -47,21 +47,25 @@ class Tuner:
         size = self._size
         count = min(max(round(band.width * size), 8), size)
         first = round(band.low * size)
-        bins = np.roll(self._bins, -first)[:count] if count > size // 8 else self._few(first, count)
+        few = count <= size // 8
+        bins = self._bins[(first + np.arange(count)) % size] if few else np.roll(self._bins, -first)[:count]
         padded = np.zeros(fft.next_fast_len(int(count * oversampling)), np.complex64)
         padded[:count] = _whitened(bins) if whiten else bins
         samples = fft.ifft(np.roll(padded, -(count // 2)), norm="forward", overwrite_x=True)
         step = size / len(padded)
         return Baseband(samples[: max(int(self._count / step), 1)], step, (first + count // 2) / size)
 
-    def _few(self, first: int, count: int) -> Samples:
-        return np.asarray(self._bins[(first + np.arange(count)) % self._size])
+
+def background(values: Array, width: int) -> Array:
+    """A level that ignores lines: medians of stretches, interpolated."""
+    medians = np.median(values[: len(values) // width * width].reshape(-1, width), axis=1)
+    places = (np.arange(len(values)) + 0.5) / width - 0.5
+    return np.asarray(np.interp(places, np.arange(len(medians)), medians))
 
 
 def _whitened(bins: Samples) -> Samples:
-    power, width = power_of(bins), max(len(bins) // 64, min(48, len(bins)))
-    level = np.median(power[: len(power) // width * width].reshape(-1, width), axis=1) / np.log(2)
-    level = np.interp((np.arange(len(bins)) + 0.5) / width - 0.5, np.arange(len(level)), level)
+    power = power_of(bins)
+    level = background(power, max(len(bins) // 64, min(48, len(bins)))) / np.log(2)
     level = np.maximum(level, _WHITENING_RANGE * level.max() + 1e-30)
     return np.asarray(bins / np.sqrt(np.where(power > _LINE * level, power, level)), np.complex64)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples
-from blindrx.detect.baseband import Baseband
+from blindrx.detect.baseband import Baseband, background
 from blindrx.dsp.lines import Line, power_of, vertex
 
 OVERSAMPLING = 2.1
@@ -27,14 +27,6 @@ class Blocks(NamedTuple):
     """How many of them may be symbols, the likeliest first."""
 
 
-def _local(values: Array, width: int) -> Array:
-    """A background that ignores lines: medians of stretches, interpolated."""
-    medians = np.median(values[: len(values) // width * width].reshape(-1, width), axis=1)
-    return np.asarray(
-        np.interp((np.arange(len(values)) + 0.5) / width - 0.5, np.arange(len(medians)), medians)
-    )
-
-
 def symbol_rates(white: Baseband, lowest: float, highest: float) -> list[Line]:
     """Lines in the spectra of x[n + d]·conj(x[n]), strongest first, without the harmonics of another."""
     x = white.samples
@@ -45,8 +37,8 @@ def symbol_rates(white: Baseband, lowest: float, highest: float) -> list[Line]:
         both += power_of(fft.fft(product - product.mean(), size))
     total = (both + np.roll(both[::-1], 1))[: size // 2]
     width = max(len(total) // 100, min(96, len(total)))
-    usual = _local(total, width)
-    score = (total - usual) / (1.8 * _local(abs(total - usual), width) + 1e-4 * usual.max() + 1e-30)
+    usual = background(total, width)
+    score = (total - usual) / (1.8 * background(abs(total - usual), width) + 1e-4 * usual.max() + 1e-30)
     scale = size * white.step
     score[: int(lowest * scale) + 1] = score[int(highest * scale) + 2 :] = 0
 
@@ -91,7 +83,7 @@ def padded_blocks(x: Samples, rate: float, period: int | None = None) -> Blocks 
     power = power_of(x).astype(float)
     size = fft.next_fast_len(4 * len(x))
     lines = power_of(fft.rfft(power - power.mean(), size))
-    lines *= np.log(2) / (_local(lines, max(len(lines) // 64, min(256, len(lines)))) + 1e-60)
+    lines *= np.log(2) / (background(lines, max(len(lines) // 64, min(256, len(lines)))) + 1e-60)
     periods = np.arange(3, min(_LONGEST_BLOCK, int(len(x) * rate / 16)) + 1)
     if period is None and len(periods):
         harmonics = np.arange(1, _HARMONICS + 1) / periods[:, None]

@@ -6,8 +6,7 @@ Behind a receiver's AGC the noise between bursts is as loud as the bursts, so po
 import numpy as np
 from scipy import fft, ndimage
 
-from blindrx.arrays import Array, Samples
-from blindrx.detect.spectrum import spans
+from blindrx.arrays import Array, Samples, spans
 from blindrx.dsp.lines import power_of
 
 _BINS = 128
@@ -22,7 +21,7 @@ Episodes = list[tuple[int, int]]
 def _main_change(spectra: Array) -> Array:
     """Each cell's place on the axis along which the shapes differ most."""
     shapes = np.sqrt(spectra / (spectra.sum(axis=1, keepdims=True) + 1e-30))
-    return np.asarray(np.linalg.svd(shapes - shapes.mean(axis=0), full_matrices=False)[0][:, 0])
+    return np.linalg.svd(shapes - shapes.mean(axis=0), full_matrices=False)[0][:, 0]
 
 
 def _contrast(score: Array) -> float:
@@ -46,7 +45,6 @@ def episodes(samples: Samples) -> list[Episodes]:
     # A preamble differs more from the noise than data does, so the cut lies nearer to the usual shape.
     distance = abs(score - np.median(score))
     unusual = distance > 0.3 * distance.max()
-    kinds = (
-        [(a * size, b * size) for a, b in spans(kind) if b - a >= _SHORTEST] for kind in (unusual, ~unusual)
-    )
-    return [kind for kind in kinds if kind]
+    kinds = (spans(unusual), spans(~unusual))
+    long = ([(a * size, b * size) for a, b in kind if b - a >= _SHORTEST] for kind in kinds)
+    return [kind for kind in long if kind]

@@ -81,17 +81,14 @@ class Identifier:
         if given := self._known.frequency("symbol_rate"):
             lines = cyclic.symbol_rates(white, given * (1 - _CLOCK_RANGE), given * (1 + _CLOCK_RANGE))
             return [(given, line.frequency) for line in lines[:1]]
-        lines = cyclic.symbol_rates(
-            white, 0.3 * self._core.width, min(self._band.width, 0.5 + _CLOCK_RANGE / 2)
-        )
+        highest = min(self._band.width, 0.5 + _CLOCK_RANGE / 2)
+        lines = cyclic.symbol_rates(white, 0.3 * self._core.width, highest)
         return [(min(line.frequency, 0.5), line.frequency) for line in lines[:2]]
 
     def _pulses(self) -> Finding | None:
         for rate, measured in self._symbol_rates():
-            self._suspicion = (
-                self._suspicion
-                or f"a line at {measured * self._rate:.6g} Hz may be its symbol rate, {_IN_VAIN}"
-            )
+            seen = f"a line at {measured * self._rate:.6g} Hz may be its symbol rate, {_IN_VAIN}"
+            self._suspicion = self._suspicion or seen
             centre = cyclic.centre_of(self._baseband, measured)
             lock = self._padded(self._baseband.samples, measured * self._baseband.step, rate, centre)
             guesses = self._trials.constellations(self._pulse_settings(rate, centre))
@@ -133,11 +130,8 @@ class Identifier:
         for first in sizes[: 2 if blocks.period <= 64 else 1]:
             if lock := self._trials.best(samples, "zero-padded", islice(guesses(first), affordable)):
                 # A block that is one symbol off can still lock, but explains less.
-                others = (
-                    self._trials.run(samples, "zero-padded", sized(lock.values, n))
-                    for n in sizes
-                    if n != first
-                )
+                resized = (sized(lock.values, n) for n in sizes if n != first)
+                others = (self._trials.run(samples, "zero-padded", guess) for guess in resized)
                 return max([lock, *filter(None, others)], key=lambda found: found.evidence)
         return None
 

@@ -53,11 +53,8 @@ class Known:
             raise SettingsError(f"no one waveform has all of these settings: {own}")
         if possible := [name for name in having if set(self._faults(name)) <= {"missing"}]:
             return possible
-        raise SettingsError(self._explain(min(having, key=lambda name: len(self._faults(name)))))
-
-    def _explain(self, waveform: str) -> str:
         try:
-            waveforms.parse_settings(waveform, self.values)
+            waveforms.parse_settings(min(having, key=lambda name: len(self._faults(name))), self.values)
         except SettingsError as error:
-            return "\n".join(line for line in str(error).splitlines() if ") is missing: " not in line)
-        return ""
+            lines = [line for line in str(error).splitlines() if ") is missing: " not in line]
+        raise SettingsError("\n".join(lines))

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Array, Samples, spans
 from blindrx.detect.baseband import Baseband
-from blindrx.detect.spectrum import Band, spans
+from blindrx.detect.spectrum import Band
+from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.lines import power_of, vertex
-from blindrx.dsp.resample import design, resample
+from blindrx.frontend.tuner import Tuner
+from blindrx.settings import Settings
 
 LARGEST_FFT = 2048
 _SHORTEST_LAG = 14  # seven carriers, at the baseband's oversampling
@@ -131,14 +133,13 @@ def read_grid(
     return Grid(size, prefix, spacing, float(frequencies[zero]), used - zero, blocks, start * step)
 
 
-def _at_own_rate(x: Samples, centre: float, step: float, count: int) -> Array:
-    x = x * np.exp(-2j * np.pi * centre * np.arange(len(x))).astype(np.complex64)
-    if step == 1:
-        return np.pad(x, (0, max(count - len(x), 0)))[:count]
-    while step >= 4:
-        x, step = resample(x[None], 0, 2, len(x) // 2, design(0.14, 0.36, 1))[0], step / 2
-    ratio = max(round(step, 1), 1.0)
-    return np.asarray(resample(x[None], 0, step, count, design(0.44 / ratio, 0.56 / ratio))[0])
+def _at_own_rate(x: Samples, centre: float, step: float, count: int) -> Samples:
+    """`count` samples, `step` apart, of the band around `centre`."""
+    place = Settings.parse({"sample_rate": 1, "center_offset": math.remainder(centre, 1)})
+    tuner = Tuner(place, 1 / step, 0.44 / step)
+    length = math.ceil((count + 1) * step)
+    padded = np.pad(x.astype(np.complex64), (0, max(length - len(x), 0) + SLACK))
+    return tuner.process(padded[None, :length], final=True)[0, :count]
 
 
 def _used_bins(power: Array, noise: float) -> Array:

@@ -53,14 +53,15 @@ def pilot_settings(grid: Grid, pilots: Array, outputs: list[Output]) -> dict[str
 
 
 def _nearest_eighth(values: Array) -> Array:
-    return np.asarray(np.exp(0.25j * np.pi * np.rint(np.angle(values) / (np.pi / 4))))
+    return np.exp(0.25j * np.pi * np.rint(np.angle(values) / (np.pi / 4)))
 
 
 def _equalized_pilots(grid: Grid, pilots: Array, outputs: list[Output]) -> Array | None:
     """(blocks, pilots), through the channel that the data carriers' symbols reveal."""
     data = ~pilots
     starts = [n for n, output in enumerate(outputs) if not output.continues] + [len(outputs)]
-    run = max((outputs[a:b] for a, b in pairwise(starts)), key=_symbol_count)
+    runs = (outputs[a:b] for a, b in pairwise(starts))
+    run = max(runs, key=lambda run: sum(output.symbols.size for output in run))
     z = np.concatenate([output.symbols[0] for output in run])
     z = z[: len(z) // data.sum() * data.sum()].reshape(-1, data.sum())
     near = round((run[0].input_index - grid.first) * grid.spacing * grid.size / (grid.size + grid.prefix))
@@ -81,10 +82,6 @@ def _equalized_pilots(grid: Grid, pilots: Array, outputs: list[Output]) -> Array
     return np.concatenate([_through_channel(grid, pilots, received[part], decided[part]) for part in parts])
 
 
-def _symbol_count(run: list[Output]) -> int:
-    return sum(output.symbols.size for output in run)
-
-
 def _undrift(carriers: Array, pilots: Array, products: Array) -> Array:
     """What removes the growing slope across carriers that a clock offset causes."""
     half = len(products) // 2
@@ -102,9 +99,8 @@ def _through_channel(grid: Grid, pilots: Array, received: Array, decided: Array)
     phases /= np.maximum(abs(phases), 1e-20)
     response = phases.conj() @ products / power_of(decided).sum(axis=0)
     carriers = grid.used[~pilots]
-    delay = (
-        -np.angle(np.vdot(response[:-1], response[1:] * (np.diff(carriers) == 1))) * grid.size / (2 * np.pi)
-    )
+    step = np.vdot(response[:-1], response[1:] * (np.diff(carriers) == 1))
+    delay = -np.angle(step) * grid.size / (2 * np.pi)
     delays = delay + np.arange(-grid.prefix, grid.prefix + 1) * 0.75
     taps = ofdm.impulse_response(response, carriers, grid.size, delays)
     at_pilots = ofdm.delay_response(grid.used[pilots], grid.size, delays) @ taps

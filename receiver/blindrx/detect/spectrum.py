@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Array, Samples, spans
 
 RANGE = 1e-5
 """What lies 50 dB under the strongest signal is taken for that signal's, or the radio's, own products."""
@@ -31,12 +31,6 @@ class Band(NamedTuple):
     def widened(self, share: float, limits: "Band") -> "Band":
         margin = share * self.width
         return Band(max(self.low - margin, limits.low), min(self.high + margin, limits.high))
-
-
-def spans(mask: Array) -> list[tuple[int, int]]:
-    """The start and end of each run of True."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 class Spectrum:
@@ -105,10 +99,7 @@ class Spectrum:
         return self._band(part.start + first, part.start + last + 1)
 
     def _band(self, first: int, end: int) -> Band:
-        low, high = (
-            self.frequencies[first] - self.resolution / 2,
-            self.frequencies[end - 1] + self.resolution / 2,
-        )
+        low, high = self.frequencies[[first, end - 1]] + np.array([-0.5, 0.5]) * self.resolution
         return Band(max(float(low), self.whole.low), float(high))
 
 

@@ -194,11 +194,8 @@ class Survey:
         """What remains of a band beside the signals already named, and above their sidelobes."""
         for taken in self._taken:
             if taken.low < band.high and band.low < taken.high:
-                sides = [
-                    side
-                    for side in (Band(band.low, taken.low), Band(taken.high, band.high))
-                    if side.width > 0
-                ]
+                both = Band(band.low, taken.low), Band(taken.high, band.high)
+                sides = [side for side in both if side.width > 0]
                 parts = [part.widened(0, side) for side in sides for part in self._spectrum.bands(side)]
                 return [part for part in parts if part.width > 0 and not self._is_skirt(part, taken)]
             if self._is_skirt(band, taken):
@@ -267,6 +264,5 @@ class Survey:
                 snr_db, power = mer_db, active.power
         power = max(power, 0.1 * active.power, 1e-30) * self._scale / spectrum.whole.width
         hertz = centre * self._rate, occupied.width * self._rate
-        return Signal(
-            *hertz, 10 * math.log10(power), snr_db, bursts or active.bursts, settings, mer_db, remark
-        )
+        level_db = 10 * math.log10(power)
+        return Signal(*hertz, level_db, snr_db, bursts or active.bursts, settings, mer_db, remark)

@@ -63,9 +63,8 @@ class Trials:
         return best
 
     def constellations(self, guess: Mapping[str, Any]) -> list[dict[str, Any]]:
-        return [
-            {**guess, "constellation": name} for name in self.known.choices("constellation", CONSTELLATIONS)
-        ]
+        names = self.known.choices("constellation", CONSTELLATIONS)
+        return [{**guess, "constellation": name} for name in names]
 
     def run(self, samples: Samples, waveform: str, guess: Mapping[str, Any]) -> Lock | None:
         if (receiver := self.receiver(waveform, guess)) is None:

@@ -1,7 +1,5 @@
 """Wi-Fi needs no features: one frame whose checksum holds proves it."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import ndimage
 
@@ -16,10 +14,8 @@ _MOST_CHANNELS, _MOST_STEPS = 12, 12_000
 _PREAMBLE_SECONDS, _BLOCK_SECONDS = 20e-6, 4e-6
 
 
-class Channel(NamedTuple):
-    finding: Finding
-    frames: list[tuple[int, int]]
-    """In input samples."""
+Channel = tuple[Finding, list[tuple[int, int]]]
+"""With the first and last input sample of each frame."""
 
 
 def find_channels(trials: Trials, samples: Samples, spectrum: Spectrum) -> list[Channel]:
@@ -29,7 +25,7 @@ def find_channels(trials: Trials, samples: Samples, spectrum: Spectrum) -> list[
     rate, given = trials.known.shared.sample_rate, trials.known.frequency("center_offset")
     channels: list[Channel] = []
     for hertz in dict.fromkeys([*_outlines(spectrum, rate), 0.0]) if given is None else [given * rate]:
-        if all(abs(hertz - other.finding.band.centre * rate) > _HALF_WIDTH_HZ / 2 for other in channels):
+        if all(abs(hertz - other.band.centre * rate) > _HALF_WIDTH_HZ / 2 for other, _ in channels):
             channels += _listen(trials, samples, hertz)
     return channels
 
@@ -38,7 +34,7 @@ def _outlines(spectrum: Spectrum, rate: float) -> list[float]:
     """Centres in Hz, the best first, by how far the level falls at the two edges of the carriers."""
 
     def level(hertz: Array) -> Array:
-        return np.asarray(np.interp(hertz / rate, spectrum.frequencies, np.log(spectrum.density)))
+        return np.interp(hertz / rate, spectrum.frequencies, np.log(spectrum.density))
 
     steps = min(int((rate / 2 - _HALF_WIDTH_HZ) / _RASTER_HZ), _MOST_STEPS)
     centres = np.arange(-steps, steps + 1)[:, None] * _RASTER_HZ
@@ -60,12 +56,8 @@ def _listen(trials: Trials, samples: Samples, hertz: float) -> list[Channel]:
         if output.frame:
             start, blocks = output.input_index, output.symbols.size // 48
             frames.append(output.frame)
-            times.append(
-                (
-                    max(start - round(_PREAMBLE_SECONDS * rate), 0),
-                    start + round(blocks * _BLOCK_SECONDS * rate),
-                )
-            )
+            end = start + round(blocks * _BLOCK_SECONDS * rate)
+            times.append((max(start - round(_PREAMBLE_SECONDS * rate), 0), end))
     if not frames:
         return []
     offset, mer_db = np.median([(frame.carrier_offset, frame.mer_db) for frame in frames], axis=0).tolist()
@@ -75,4 +67,4 @@ def _listen(trials: Trials, samples: Samples, hertz: float) -> list[Channel]:
     if newer := receiver.status.counts["frames_newer_format"]:
         remark += f", and {newer} of 802.11n or later"
     band = Band((hertz + offset - _HALF_WIDTH_HZ) / rate, (hertz + offset + _HALF_WIDTH_HZ) / rate)
-    return [Channel(Finding(Lock("wifi", values, [], mer_db, offset, np.inf, True), band, remark), times)]
+    return [(Finding(Lock("wifi", values, [], mer_db, offset, np.inf, True), band, remark), times)]

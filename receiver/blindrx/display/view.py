@@ -86,7 +86,7 @@ def _tamed(samples: Array, swap_iq: bool) -> tuple[Array, float]:
 
 
 def _decibels(power: Array) -> Array:
-    return np.asarray(10 * np.log10(power + 1e-20))
+    return 10 * np.log10(power + 1e-20)
 
 
 def _spectrum(rows: Array, gain_db: float, rate: float, traits: Traits | None) -> Curves:
@@ -104,11 +104,8 @@ def _spectrum(rows: Array, gain_db: float, rate: float, traits: Traits | None) -
 def _channel_curves(channel: Array, traits: Traits) -> tuple[Curves, Curves]:
     antennas, layers, length = channel.shape
     paths = channel.astype(complex).reshape(-1, length)[:MOST_TRACES]
-    names = tuple(
-        f"L{layer + 1}→A{antenna + 1}" if layers > 1 else f"antenna {antenna + 1}"
-        for antenna in range(antennas)
-        for layer in range(layers)
-    )[:MOST_TRACES]
+    form = "L{1}→A{0}" if layers > 1 else "antenna {0}"
+    names = tuple(form.format(a + 1, k + 1) for a, k in np.ndindex(antennas, layers))[:MOST_TRACES]
     power = abs(paths) ** 2 + 1e-300
     power /= power.max()
     profile = power.max(axis=0)

@@ -69,18 +69,12 @@ def _read4(samples: Samples, starts: Array, lane: int, at: int, taper: v.Vector)
 
 @entry
 def gather(samples: C8_1D, starts: I8_1D, taper: C8_1D, rows: F4_2D) -> None:
-    """Fills a batch: row n of lane l is samples[starts[l] + n]·taper[n], for each n in `taper`.
+    """Fills a batch: row n of lane l is samples[starts[l] + n]·taper[n], for each n in `taper`, of 8 or more.
 
     The taper can carry a gain, a window, and the ramp that removes a carrier offset. All 16 starts
     must be valid: repeat one to fill the lanes that are not needed.
     """
     count = len(taper)
-    if count < 8:
-        for n in range(count):
-            for lane in range(LANES):
-                z = samples[starts[lane] + n] * taper[n]
-                rows[n, RE + lane], rows[n, IM + lane] = z.real, z.imag
-        return
     for first in range(0, count, 8):
         at = min(first, count - 8)
         w = v.load(taper, at)
@@ -103,9 +97,8 @@ def scatter(rows: F4_2D, chosen: I8_1D, lanes: int, out: C8_1D, start: int, stri
     if count < 8:
         for lane in range(lanes):
             for i in range(count):
-                out[start + lane * stride + i] = complex(
-                    rows[chosen[i], RE + lane], rows[chosen[i], IM + lane]
-                )
+                row = chosen[i]
+                out[start + lane * stride + i] = complex(rows[row, RE + lane], rows[row, IM + lane])
         return
     for first in range(0, count, 8):
         at = min(first, count - 8)

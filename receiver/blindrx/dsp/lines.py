@@ -37,9 +37,8 @@ def strongest(rows: Array) -> Line:
 def rotation(frequency: float, count: int, start: int = 0) -> Samples:
     """exp(j2π·frequency·n) for `count` values of n, as the product of a coarse and a fine table."""
     coarse = np.exp(2j * np.pi * (frequency * np.arange(start, start + count, 64) % 1)).astype(np.complex64)
-    return np.outer(coarse, np.exp(2j * np.pi * frequency * np.arange(64)).astype(np.complex64)).ravel()[
-        :count
-    ]
+    fine = np.exp(2j * np.pi * frequency * np.arange(64)).astype(np.complex64)
+    return np.outer(coarse, fine).ravel()[:count]
 
 
 def ramp_fit(residual: Array, direction: Array) -> float:

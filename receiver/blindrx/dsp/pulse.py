@@ -4,7 +4,7 @@ import numpy as np
 
 from blindrx.arrays import Array
 
-_NUDGE = 1e-7  # both formulas are 0/0 at a few instants, where their limit is wanted
+_NUDGE = 1e-7  # the formula is 0/0 at a few instants, where its limit is wanted
 
 
 def root_raised_cosine(t: Array, rolloff: float) -> Array:
@@ -12,9 +12,3 @@ def root_raised_cosine(t: Array, rolloff: float) -> Array:
     t = np.asarray(t, float) + _NUDGE
     edge = 4 * rolloff / np.pi * np.cos(np.pi * (1 + rolloff) * t)
     return np.asarray(((1 - rolloff) * np.sinc((1 - rolloff) * t) + edge) / (1 - (4 * rolloff * t) ** 2))
-
-
-def raised_cosine(t: Array, rolloff: float) -> Array:
-    """Of unit peak."""
-    t = np.asarray(t, float) + _NUDGE
-    return np.asarray(np.sinc(t) * np.cos(np.pi * rolloff * t) / (1 - (2 * rolloff * t) ** 2))

@@ -63,9 +63,8 @@ class _Interleaved:
         self._at = 0
 
     def read1(self, size: int) -> bytes:
-        size = min(
-            max(size // (self._rows * self._item_size), 1) * self._item_size, self._row_size - self._at
-        )
+        items = max(size // (self._rows * self._item_size), 1)
+        size = min(items * self._item_size, self._row_size - self._at)
         rows = [self._source.read_at(row * self._row_size + self._at, size) for row in range(self._rows)]
         count = len(rows[-1]) // self._item_size
         self._at += count * self._item_size

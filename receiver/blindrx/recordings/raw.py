@@ -36,9 +36,8 @@ def read(source: Source, given: Given, name: str) -> Recording:
     if match := _GQRX.search(name):
         recording.frequency, recording.sample_rate = float(match[2]), float(match[3])
         with suppress(ValueError):
-            recording.start_time = (
-                datetime.strptime(match[1], "%Y%m%d_%H%M%S").replace(tzinfo=UTC).timestamp()
-            )
+            start = datetime.strptime(match[1], "%Y%m%d_%H%M%S")
+            recording.start_time = start.replace(tzinfo=UTC).timestamp()
     else:
         recording.sample_rate = _quantity(_RATE, name)
     return recording

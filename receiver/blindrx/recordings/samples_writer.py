@@ -25,9 +25,8 @@ def encoding_for(path: Path, format: str | None) -> Format:
         return format_named(format)
     if suffix in _FIXED or suffix in (sigmf.META, sigmf.DATA) or is_stream(path):
         return _FIXED.get(suffix, FORMATS["cf32"])
-    raise wrong(
-        "output", path.name, f"end it in .cf32, .cs16, .wav, .npy or .sigmf-meta, or give {FORMAT_FLAG}"
-    )
+    remedy = f"end it in .cf32, .cs16, .wav, .npy or .sigmf-meta, or give {FORMAT_FLAG}"
+    raise wrong("output", path.name, remedy)
 
 
 class SamplesWriter:

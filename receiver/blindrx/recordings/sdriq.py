@@ -30,7 +30,6 @@ def read(source: Source, given: Given) -> Recording:
         recording.sample_rate, recording.frequency = float(rate), float(frequency)
         recording.start_time = time / 1000 if time > _LATEST_SECOND else float(time)
     else:
-        recording.warnings.append(
-            f"the .sdriq header fails its checksum, so its rate, {rate} Hz, is not used"
-        )
+        warning = f"the .sdriq header fails its checksum, so its rate, {rate} Hz, is not used"
+        recording.warnings.append(warning)
     return recording

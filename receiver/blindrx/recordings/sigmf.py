@@ -35,7 +35,7 @@ def beside(path: Path, name: str) -> Path | None:
 
 def read_pair(path: Path, given: Given, resources: ExitStack) -> Recording:
     with path.open("rb") as file:
-        meta = sigmf_meta.parse(file.read(sigmf_meta.LARGEST + 1))
+        meta = sigmf_meta.parse(file)
     name = _dataset(meta, path.name)
     data = beside(path, name)
     if data is None:
@@ -56,11 +56,9 @@ def read_archive(path: Path, choice: str | None, given: Given, resources: ExitSt
         names = ", ".join(str(name.with_suffix("")) for name in metas[:20])
         raise RecordingError(f"add a slash and one of the archive's recordings to its name: {names}")
     with members[chosen[0]].open() as file:
-        meta = sigmf_meta.parse(file.read(sigmf_meta.LARGEST + 1))
+        meta = sigmf_meta.parse(file)
     wanted = chosen[0].parent / _dataset(meta, chosen[0].name)
-    data = next(
-        (member for name, member in members.items() if str(name).lower() == str(wanted).lower()), None
-    )
+    data = {str(name).lower(): member for name, member in reversed(members.items())}.get(str(wanted).lower())
     if data is None:
         raise RecordingError(f"its samples are missing: the archive should hold {wanted}")
     recording = _read(meta, data, given, resources)
@@ -109,9 +107,8 @@ def _read(meta: Metadata, data: _Member, given: Given, resources: ExitStack) -> 
     size = max(data.size - meta.top.trailing_bytes, 0)
     segments, warnings = _segments(captures, meta.top.offset, size, encoding.size * antennas)
     stream, first = resources.enter_context(data.open()), captures[0]
-    return Recording(
-        stream, encoding, antennas, segments, meta.top.sample_rate, first.frequency, first.seconds, warnings
-    )
+    stated = meta.top.sample_rate, first.frequency, first.seconds
+    return Recording(stream, encoding, antennas, segments, *stated, warnings)
 
 
 def _segments(captures: list[Capture], offset: int, size: int, width: int) -> tuple[list[Segment], list[str]]:

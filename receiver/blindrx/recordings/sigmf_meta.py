@@ -4,7 +4,7 @@ import json
 import re
 import reprlib
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -13,8 +13,7 @@ from blindrx.settings import Hertz
 from blindrx_transport.chunk import FORMATS, Format
 from blindrx_transport.text import text_of
 
-LARGEST = 64 << 20
-"""Bytes of metadata."""
+_LARGEST = 64 << 20  # bytes
 
 _DATATYPE = re.compile(r"([cr])(f16|f32|f64|[iu](?:8|16|32|64))(?:_([lb])e)?")
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
@@ -80,9 +79,9 @@ class Metadata(_Object):
     captures: list[Capture] = Field([], alias="captures")
 
 
-def parse(data: bytes) -> Metadata:
-    if len(data) > LARGEST:
-        raise RecordingError(f"the SigMF metadata is over the limit of {LARGEST >> 20} MiB")
+def parse(file: BinaryIO) -> Metadata:
+    if len(data := file.read(_LARGEST + 1)) > _LARGEST:
+        raise RecordingError(f"the SigMF metadata is over the limit of {_LARGEST >> 20} MiB")
     if not data.strip():
         raise RecordingError("the SigMF metadata is empty")
     try:

@@ -89,9 +89,8 @@ class ResultWriter:
     def write(self, output: Output) -> None:
         self.layers, count = output.symbols.shape
         if not (output.continues and self.runs):
-            self.runs.append(
-                {"input_index": int(output.input_index), "first_symbol": self.symbols, "count": 0}
-            )
+            run = {"input_index": int(output.input_index), "first_symbol": self.symbols, "count": 0}
+            self.runs.append(run)
         self.runs[-1]["count"] += count
         self.symbols += count
         self._error_energy += float(output.noise.sum())
@@ -120,16 +119,9 @@ class ResultWriter:
 
     def _write_bits(self, bits: "Bits") -> None:
         if not (bits.continues and self.bit_runs and self.bit_runs[-1]["resolved"] == bits.resolved):
-            self.bit_runs.append(
-                {
-                    "input_index": int(bits.input_index),
-                    "first_bit": self.bits,
-                    "count": 0,
-                    "bits_per_symbol": bits.bits_per_symbol,
-                    "resolved": bits.resolved,
-                    "sync_positions": [[] for _ in bits.hard],
-                }
-            )
+            place = {"input_index": int(bits.input_index), "first_bit": self.bits, "count": 0}
+            about = {"bits_per_symbol": bits.bits_per_symbol, "resolved": bits.resolved}
+            self.bit_runs.append(place | about | {"sync_positions": [[] for _ in bits.hard]})
         for listed, found in zip(self.bit_runs[-1]["sync_positions"], bits.sync_positions, strict=True):
             listed += [self.bits + position for position in found]
         self.bit_runs[-1]["count"] += bits.hard.shape[1]

@@ -11,7 +11,8 @@ To run one inside a program:
 
 from typing import TYPE_CHECKING, Any
 
-from blindrx.service.config import Config, parse_config, read_config_file
+from blindrx.service.config import Config, parse_config
+from blindrx.service.config_file import read_config_file
 
 if TYPE_CHECKING:
     from blindrx.service.supervisor.service import Service

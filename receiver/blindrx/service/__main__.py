@@ -5,11 +5,11 @@ import os
 import sys
 from multiprocessing.connection import Connection
 
-from blindrx.service.reports import Refusal, RelayOrders, WorkerOrders
+from blindrx.service.reports import Orders, Refusal, RelayOrders
 from blindrx.service.worker.link import Link
 
 
-def _work(orders: WorkerOrders | RelayOrders, link: Link) -> None:
+def _work(orders: Orders, link: Link) -> None:
     if isinstance(orders, RelayOrders):
         from blindrx.service.worker.relay import run_relay
 

@@ -6,11 +6,8 @@ from typing import Any
 
 from blindrx import waveforms
 from blindrx.bits.settings import BitsSettings
-from blindrx.service.config_file import read_config_file
 from blindrx.service.settings import MOST_STREAMS, InputSettings, ServiceSettings, StreamSettings, split_shard
 from blindrx.settings import Model, Settings, SettingsError, suggestion, wrong
-
-__all__ = ["Config", "StreamConfig", "parse_config", "read_config_file", "setting_names"]
 
 _Values = dict[str, Any]
 _STREAM_MODELS: tuple[type[Model], ...] = (InputSettings, StreamSettings, BitsSettings)

@@ -114,3 +114,6 @@ class RelayOrders(NamedTuple):
     stream: StreamConfig
     """Any of those that share the input."""
     workers: tuple[str, ...]
+
+
+Orders = WorkerOrders | RelayOrders

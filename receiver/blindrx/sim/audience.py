@@ -13,11 +13,11 @@ from blindrx_transport import Message, Subscriber
 class Audience:
     """Give what is sent to `scorer.expect`, and call `listen` often."""
 
-    def __init__(self, endpoint: str, layers: int, stream: str = "rx0") -> None:
+    def __init__(self, endpoint: str, layers: int) -> None:
         self.scorer = Scorer(layers, memory=1 << 23)
         self.status: dict[str, Any] = {}
         """The service's latest status message."""
-        self._subscriber = Subscriber(endpoint, f"{stream}/symbols", f"{stream}/status")
+        self._subscriber = Subscriber(endpoint, "rx0/symbols", "rx0/status")
 
     def wait_for_status(self, timeout: float) -> bool:
         """A status message shows that the subscription has reached the service."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from llvmlite import binding
 
 from blindrx.arrays import Samples
 from blindrx.pipeline import Receiver
@@ -60,14 +61,8 @@ def measure(radio: Radio, samples: int, chunk: int) -> Measurement:
     batches = max(samples // _BATCH // 2, 1)
     shape = (radio.settings.antennas, min(_BATCH, samples))
     searching = sum(_time(idle, gaussian(rng, *shape), chunk)[0] for _ in range(batches))
-    return Measurement(
-        start_up,
-        samples / seconds,
-        received / seconds,
-        batches * shape[1] / searching,
-        score.mer_db if score.symbols else None,
-        received / max(sent, 1),
-    )
+    speeds = samples / seconds, received / seconds, batches * shape[1] / searching
+    return Measurement(start_up, *speeds, score.mer_db if score.symbols else None, received / max(sent, 1))
 
 
 def _time(receiver: Receiver, signal: Samples, chunk: int) -> tuple[float, int]:
@@ -80,7 +75,6 @@ def _time(receiver: Receiver, signal: Samples, chunk: int) -> tuple[float, int]:
 
 def processor() -> str:
     """The processor's model, and the target that the kernels are compiled for."""
-    from llvmlite.binding import get_host_cpu_name
 
     model = platform.processor() or platform.machine()
     with suppress(OSError, subprocess.SubprocessError):
@@ -88,4 +82,4 @@ def processor() -> str:
             model = subprocess.check_output(["sysctl", "-n", "machdep.cpu.brand_string"], text=True)
         elif found := re.search(r"^(?:model name|Model)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.M):
             model = found[1]
-    return f"{' '.join(model.split())} ({get_host_cpu_name()})"
+    return f"{' '.join(model.split())} ({binding.get_host_cpu_name()})"

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from blindrx import waveforms
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import resample
+from blindrx.dsp.buffer import SampleBuffer
 from blindrx.dsp.lines import rotation
-from blindrx.dsp.resample import ONE
+from blindrx.dsp.resample import ONE, design, lead, length
+from blindrx.frontend.decimator import Stage
 from blindrx.settings import wrong
 from blindrx.sim.channel import Multipath, gaussian, random_taps
 from blindrx.sim.settings import Conditions
@@ -20,6 +21,7 @@ from blindrx.waveforms.contract import Transmitter
 # Amplitudes of the default paths, one transmitter sample apart.
 _SHORT_ECHOES = (1.0, 0.4, 0.2)
 _LONG_ECHOES = (1.0, 0.25, 0.35, 0.0, 0.15)
+_INTERPOLATOR = design(0.44, 0.56, 4096, 80.0)
 
 
 class Radio:
@@ -54,7 +56,9 @@ class Radio:
         self.taps = self._choose_taps(taps, paths)
         given = self.conditions
         self._multipath = Multipath(self.taps, given.doppler / rate, given.rice_factor, paths)
-        self._clock = _Clock(rate / sample_rate * (1 + given.clock_offset_ppm / 1e6), self.settings.antennas)
+        step = rate / sample_rate * (1 + given.clock_offset_ppm / 1e6)
+        self._clock = Stage(self.settings.antennas, step, _INTERPOLATOR)
+        self._sampled, self._made = SampleBuffer(self.settings.antennas), 0
         self._turn = (self.settings.center_offset + self.conditions.carrier_offset) / sample_rate
         self._noise = (sample_rate / self.symbol_rate) ** 0.5 * 10 ** (-self.conditions.snr_db / 20)
         self.input_index = 0
@@ -71,12 +75,18 @@ class Radio:
         The symbols run ahead of the samples by up to a filter's length and a block or frame.
         """
         sent = np.zeros((self.layers, 0), np.complex64)
-        if (lacking := self._clock.lacks(count)) > 0:
+        clock, start = self._clock, self.input_index
+        exact = clock.step == ONE  # the samples then pass untouched
+        reach = 1 if exact else length(_INTERPOLATOR) - lead(_INTERPOLATOR)
+        if (lacking := (start + count - 1) * clock.step // ONE + reach - self._made) > 0:
             clean, sent = self._transmitter.send(lacking)
-            self._clock.append(self._multipath.process(clean))
-        samples = self._clock.take(count)
+            self._made += clean.shape[1]
+            (self._sampled if exact else clock.input).append(self._multipath.process(clean))
+            clock.run(self._sampled, final=False)
+        samples = self._sampled.view().between(start, start + count).copy()
+        self._sampled.discard(start + count)
         if self._turn:
-            samples *= rotation(self._turn, count, self.input_index)
+            samples *= rotation(self._turn, count, start)
         if self._noise:
             samples += np.float32(self._noise) * gaussian(self._noise_rng, count, len(samples)).T
         samples *= np.float32(10 ** (self.conditions.level_db / 20))
@@ -92,30 +102,3 @@ class Radio:
         if taps.shape[:-1] != shape or not taps.size:
             raise wrong("taps", taps.shape, f"the shape should be (antennas, layers, taps), from {shape}")
         return taps
-
-
-class _Clock:
-    """Samples a stream every `step` of its own samples. A step of 1 passes it untouched."""
-
-    def __init__(self, step: float, rows: int) -> None:
-        self._step, self._position = round(step * ONE), 0
-        self._table = resample.design(0.44, 0.56, 4096, 80.0)
-        reach = resample.lead(self._table), resample.length(self._table)
-        self._lead, self._span = (0, 1) if self._step == ONE else reach
-        self._held = np.zeros((rows, self._lead), np.complex64)
-
-    def lacks(self, count: int) -> int:
-        return (self._position + (count - 1) * self._step) // ONE + self._span - self._held.shape[1]
-
-    def append(self, samples: Samples) -> None:
-        self._held = np.concatenate([self._held, samples], axis=1)
-
-    def take(self, count: int) -> Samples:
-        if self._step == ONE:
-            out = self._held[:, :count].copy()
-        else:
-            start = self._position / ONE + self._lead
-            out = resample.resample(self._held, start, self._step / ONE, count, self._table).copy()
-        used, self._position = divmod(self._position + count * self._step, ONE)
-        self._held = self._held[:, used:]
-        return out

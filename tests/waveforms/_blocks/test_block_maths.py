@@ -133,8 +133,8 @@ def test_blocks_show_and_noise_does_not(name):
 def test_statistics_are_a_weighted_covariance_however_they_are_cut():
     branches = gaussian(np.random.default_rng(0), 2, 200).astype(complex)
     statistics = BlockStatistics(2, 7, -2, 10, 0.9)
-    statistics.update(branches, 5, 3)
-    statistics.update(branches, 5 + 21, 17)
+    statistics.observe(branches, 5, 3)
+    statistics.observe(branches, 5 + 21, 17)
     rows = np.array([branches[:, at : at + 10].T.ravel() for at in range(3, 3 + 140, 7)])
     weights = 0.9 ** np.arange(20)[::-1]
     expected = rows.T * weights @ rows.conj() / weights.sum()
@@ -142,4 +142,4 @@ def test_statistics_are_a_weighted_covariance_however_they_are_cut():
     assert np.allclose(statistics.covariance(0, 3), expected[4:10, 4:10])
     for offset, blocks in [(1, 1), (5, 28)]:
         with pytest.raises(ValueError, match="do not lie within"):
-            statistics.update(branches, offset, blocks)
+            statistics.observe(branches, offset, blocks)

@@ -59,7 +59,7 @@ def test_a_matrix_file(tmp_path, name, save):
         ({"precoder": 7}, "square"),
         ({"precoder": np.eye(300)}, "2 to 256 rows"),
         ({"precoder": "1,nan;0,1"}, "NaN"),
-        ({"precoder": "1,x;0,1"}, "should be a number"),
+        ({"precoder": "1,x;0,1"}, "complex numbers"),
         ({"precoder": "[" * 100_000 + "]"}, "square"),
         ({"precoder": np.eye(3)}, "block_symbols = 2.*should be 3"),
         ({"precoder": "hadamard", "block_symbols": 12}, "power of two"),

@@ -13,7 +13,15 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from blindrx.service.reports import WATCH, Compiled, LogLine, Refusal, RelayOrders, Report, WorkerOrders
+from blindrx.service.reports import (
+    WATCH,
+    Compiled,
+    LogLine,
+    Orders,
+    Refusal,
+    Report,
+    WorkerOrders,
+)
 
 log = logging.getLogger("blindrx.service")
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -27,13 +35,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 30.0
 class Child:
     """One job, done by one process after another, and watched by a thread of its own."""
 
-    def __init__(
-        self,
-        name: str,
-        orders: WorkerOrders | RelayOrders,
-        stuck_after: float,
-        hear: Callable[[Report], None],
-    ) -> None:
+    def __init__(self, name: str, orders: Orders, stuck_after: float, hear: Callable[[Report], None]) -> None:
         self.name, self._orders, self._stuck_after, self._hear = name, orders, stuck_after, hear
         self._process: subprocess.Popen[bytes] | None = None
         self._heard_at = 0.0

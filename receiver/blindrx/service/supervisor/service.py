@@ -88,16 +88,11 @@ class Service(Closing):
             if relay:
                 sharing.setdefault(config.feed, {})[relay] = self.streams[config.name]
         for streams in sharing.values():
-            self._share_input(streams)
-
-    def _share_input(self, streams: dict[str, StreamState]) -> None:
-        config = next(iter(streams.values())).config
-        orders = RelayOrders(config, tuple(streams))
-        self._relays.append(
-            Child(config.input.input, orders, self.config.settings.stuck_after, lambda _: None)
-        )
-        for stream in streams.values():
-            stream.relay = self._relays[-1]
+            config = next(iter(streams.values())).config
+            relaying = RelayOrders(config, tuple(streams))
+            self._relays.append(Child(config.input.input, relaying, settings.stuck_after, lambda _: None))
+            for stream in streams.values():
+                stream.relay = self._relays[-1]
 
     def _start_relay(self, relay: Child) -> None:
         """Only after its workers, so that none of them loses the first samples."""

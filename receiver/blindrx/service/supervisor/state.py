@@ -31,9 +31,8 @@ class StreamState:
         """The worker's latest, without its measurements if the worker has died or fallen silent."""
         now, worker, status = time.monotonic(), self.worker, self._status
         if not worker.is_up and worker.fault:
-            status = StreamStatus(
-                reason=f"the worker is restarting: {worker.fault}", waveform=status.waveform
-            )
+            reason = f"the worker is restarting: {worker.fault}"
+            status = StreamStatus(reason=reason, waveform=status.waveform)
         elif worker.is_up and now - self._heard_at > self._stale_after:
             status = StreamStatus(reason="the worker does not answer", waveform=status.waveform)
         return replace(status, input_age=now - self._input_at)

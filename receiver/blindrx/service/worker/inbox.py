@@ -28,9 +28,9 @@ class Inbox:
 
     def shed_if_full(self, now: float) -> int:
         """Makes room for what has just arrived, and returns how many samples that cost."""
-        if not self.samples or (
-            self.bytes <= self._most_bytes and now - self._waiting[0][1] <= self._most_delay
-        ):
+        if not self.samples:
+            return 0
+        if self.bytes <= self._most_bytes and now - self._waiting[0][1] <= self._most_delay:
             return 0
         shed, self.samples, self.bytes = self.samples, 0, 0
         self._waiting.clear()

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _WAIT_SECONDS = 0.05
 _LONGEST_COLLECTION = 0.02
 _LAST_WORK_SECONDS = 0.5
+AnyIntake = Intake | RelayedIntake
 
 
 def run_worker(orders: WorkerOrders, link: Link) -> None:
@@ -39,7 +40,7 @@ def run_worker(orders: WorkerOrders, link: Link) -> None:
             return
         intake = RelayedIntake(orders.relay, tally) if orders.relay else Intake.open(orders.stream, tally)
         with closing(intake):
-            Worker(orders, link, intake, stream, topics, tally).run()
+            Worker(orders, link, intake, stream).run()
 
 
 def _output_socket(orders: WorkerOrders, stack: ExitStack) -> Socket:
@@ -55,28 +56,14 @@ def _output_socket(orders: WorkerOrders, stack: ExitStack) -> Socket:
 
 
 class Worker:
-    def __init__(
-        self,
-        orders: WorkerOrders,
-        link: Link,
-        intake: Intake | RelayedIntake,
-        stream: Stream,
-        topics: Topics,
-        tally: Tally,
-    ) -> None:
-        self._link, self._intake, self._stream, self._topics, self._tally = (
-            link,
-            intake,
-            stream,
-            topics,
-            tally,
-        )
+    def __init__(self, orders: WorkerOrders, link: Link, intake: AnyIntake, stream: Stream) -> None:
+        self._link, self._intake, self._stream = link, intake, stream
+        self._topics, self._tally = stream.topics, stream.tally
         settings = self._settings = orders.stream.settings
         source = orders.stream.input
         sender_can_wait = source.is_zeromq and source.socket != "sub"
-        self._sheds = (
-            bool(orders.relay) or (settings.overload or ("wait" if sender_can_wait else "shed")) == "shed"
-        )
+        overload = settings.overload or ("wait" if sender_can_wait else "shed")
+        self._sheds = bool(orders.relay) or overload == "shed"
         self._inbox = Inbox(settings.inbox_bytes, settings.max_delay)
         self._complaints = Complaints()
         self._last_input = self._last_shed = self._next_report = self._next_status = time.monotonic()
@@ -135,10 +122,8 @@ class Worker:
         self._topics.read_subscriptions()
         stream.tend()
         status = self._with_load(stream.status(self._intake.trouble), now)
-        if now >= self._next_status or (status.locked, status.reason) != (
-            self._said.locked,
-            self._said.reason,
-        ):
+        changed = (status.locked, status.reason) != (self._said.locked, self._said.reason)
+        if changed or now >= self._next_status:
             self._topics.status(status)
             self._next_status = now + 0.95 * self._settings.status_interval
         if status.locked != self._said.locked:

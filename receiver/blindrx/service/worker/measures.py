@@ -20,9 +20,8 @@ def clipped_share(chunk: Chunk) -> float:
     """
     form = FORMATS[chunk.format]
     with np.errstate(all="ignore"):
-        sizes = (
-            np.abs(np.frombuffer(chunk.data, form.number)[:4096].astype(float) - form.zero) / form.full_scale
-        )
+        numbers = np.frombuffer(chunk.data, form.number)[:4096].astype(float)
+        sizes = np.abs(numbers - form.zero) / form.full_scale
     sizes = np.sort(sizes[np.isfinite(sizes)])
     if not sizes.size:
         return 0.0

@@ -27,7 +27,7 @@ _CLIPPING_THAT_HARMS = 0.01
 
 class Stream:
     def __init__(self, config: StreamConfig, topics: Topics, tally: Tally) -> None:
-        self._config, self._topics, self._tally = config, topics, tally
+        self._config, self.topics, self.tally = config, topics, tally
         self._tuning = Tuning(config)
         self._guess: Guess | None = None
         self._built_for: float | None = None  # the radio's tuning when the receiver was made
@@ -84,7 +84,7 @@ class Stream:
             return
         if receiver.settings and (channel := receiver.channel()) is not None:
             spacing, spread = receiver.settings.traits.tap_spacing, rms_delay_spread(channel)
-            self._topics.channel(channel, self._undescribed, spacing)
+            self.topics.channel(channel, self._undescribed, spacing)
             self._delay_spread = None if spread is None else spread * spacing
         self._channel_sent, self._channel_due = now, now + self._config.settings.channel_interval
         self._undescribed = None
@@ -162,7 +162,7 @@ class Stream:
     def _publish(self, outputs: list[Output]) -> None:
         for n, output in enumerate(outputs, 1):
             self._undescribed = output.input_index + self._shift
-            self._topics.symbols(output, self._undescribed)
+            self.topics.symbols(output, self._undescribed)
             if not output.continues:
                 self._channel_due = min(self._channel_due, self._channel_sent + _LEAST_CHANNEL_SECONDS)
             if output.continues or output.frame:  # the first output of a run is a replay
@@ -181,6 +181,6 @@ class Stream:
         self._estimates = estimates
         for name, counts in (("lock_losses", status.lock_losses), ("receiver_events", status.counts)):
             for label, count in counts.items():
-                self._tally[name, label] += max(count - self._counted.get((name, label), 0), 0)
+                self.tally[name, label] += max(count - self._counted.get((name, label), 0), 0)
                 self._counted[name, label] = count
         return status

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _SUBSCRIPTION_SECONDS = 0.02
 _RUNS_FOR_EACH_WORKER = 1 << 32
+_BITS_HEADER = ("continues", "bits_per_symbol", "resolved", "sync_positions")
 
 
 class Topics:
@@ -37,20 +38,17 @@ class Topics:
     def symbols(self, output: Output, input_index: int) -> None:
         self._run += not output.continues
         symbols = output.symbols
-        self._publisher.send_array(
-            "symbols",
-            symbols,
-            input_index,
-            continues=output.continues,
-            run=self._run,
-            constellation=output.constellation,
-        )
+        about = {"continues": output.continues, "run": self._run, "constellation": output.constellation}
+        self._publisher.send_array("symbols", symbols, input_index, **about)
         self._tally["symbols"] += symbols.size
         self._tally["runs"] += not output.continues
         if self._raw:
             self._raw.send(symbols.T.tobytes())
         if output.frame:
-            self._frame(output, input_index)
+            details = asdict(output.frame)
+            data = np.frombuffer(details.pop("data"), np.uint8)
+            self._publisher.send_array("frames", data, input_index, run=self._run, **details)
+            self._tally["frames"] += 1
         if self.read_subscriptions():
             self._bits(output, input_index)
 
@@ -70,13 +68,6 @@ class Topics:
                 self._demapper = None
         return self._bits_wanted
 
-    def _frame(self, output: Output, input_index: int) -> None:
-        assert output.frame
-        details = asdict(output.frame)
-        data = np.frombuffer(details.pop("data"), np.uint8)
-        self._publisher.send_array("frames", data, input_index, run=self._run, **details)
-        self._tally["frames"] += 1
-
     def _new_demapper(self) -> "Demapper":
         from blindrx.bits.demapper import Demapper
 
@@ -86,13 +77,6 @@ class Topics:
         if self._demapper is None:
             self._demapper, output = self._new_demapper(), replace(output, continues=False)
         bits = self._demapper.process(output)
-        self._publisher.send_array(
-            "bits",
-            bits.llrs if self._stream.settings.bits == "soft" else bits.hard,
-            input_index,
-            continues=bits.continues,
-            run=self._run,
-            bits_per_symbol=bits.bits_per_symbol,
-            resolved=bits.resolved,
-            sync_positions=bits.sync_positions,
-        )
+        values = bits.llrs if self._stream.settings.bits == "soft" else bits.hard
+        about = {name: getattr(bits, name) for name in _BITS_HEADER}
+        self._publisher.send_array("bits", values, input_index, run=self._run, **about)

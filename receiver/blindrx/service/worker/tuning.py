@@ -41,9 +41,8 @@ class Tuning:
     def warnings(self) -> tuple[str, ...]:
         stated, guess, warnings = self._stated[0], self.guess, []
         if guess and stated and not _close(stated, guess.sample_rate):
-            warnings.append(
-                f"the sender states {stated:g} samples a second, but {guess.sample_rate:g} is used"
-            )
+            used = guess.sample_rate
+            warnings.append(f"the sender states {stated:g} samples a second, but {used:g} is used")
         if self._stream.settings.signal_frequency is not None and self.frequency is None:
             warnings.append("the radio has not stated its tuning, so the signal is taken to be at the centre")
         return tuple(warnings)

@@ -43,18 +43,16 @@ class Equalizer(NamedTuple):
     def remixed(self, matrix: Array) -> "Equalizer":
         """The equalizer whose layers are `matrix` times this one's."""
         weights = np.tensordot(matrix, self.weights, 1)
-        return Equalizer(
-            weights, self.start, abs(matrix) ** 2 @ self.noise, np.linalg.inv(matrix).T @ self.taps
-        )
+        noise, taps = abs(matrix) ** 2 @ self.noise, np.linalg.inv(matrix).T @ self.taps
+        return Equalizer(weights, self.start, noise, taps)
 
 
 def windows(rows: Array, first: int, period: int, width: int) -> Array:
     """A (count, rows, width) view of the stretches that begin at `first` ≥ 0, a period apart."""
     count = max((rows.shape[1] - first - width) // period + 1, 0)
     down, along = rows.strides
-    return as_strided(
-        rows[:, first:], (count, len(rows), width), (period * along, down, along), writeable=False
-    )
+    shape = count, len(rows), width
+    return as_strided(rows[:, first:], shape, (period * along, down, along), writeable=False)
 
 
 def design(format: BlockFormat, taps: Array, noise: float, zero_forcing: bool = False) -> Equalizer:

@@ -1,12 +1,21 @@
 """Settings that the block waveforms share."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from blindrx import settings
-from blindrx.settings import MOST_SAMPLES_PER_SYMBOL, Rate, Traits, fold_case, show_complex, wrong
+from blindrx.settings import (
+    MOST_SAMPLES_PER_SYMBOL,
+    Complex,
+    Rate,
+    Traits,
+    fold_case,
+    show_complex,
+    split_list,
+    wrong,
+)
 
 MOST_BLOCK_SYMBOLS = 256
 MOST_GUARD = 64
@@ -15,6 +24,11 @@ FORGETTING = "the share of its statistics that a paper's method keeps at each up
 PRECODERS = ("identity", "ofdm", "hadamard")
 
 Matrix = tuple[tuple[complex, ...], ...]
+if TYPE_CHECKING:
+    from blindrx.waveforms._blocks.pilot import Pilot
+
+LEAST_INTERVAL, MOST_INTERVAL = 4, 256
+_MOST_VALUES = 4 * MOST_BLOCK_SYMBOLS
 
 
 def _read_precoder(value: Any) -> str | Matrix:
@@ -34,6 +48,7 @@ Precoder = Annotated[str | Matrix, PlainValidator(_read_precoder), PlainSerializ
 
 
 class BlockSettings(settings.Settings):
+    EXAMPLE = {"sample_rate": 1e6, "symbol_rate": 250e3, "block_symbols": 32, "guard": 8}
     symbol_rate: Rate = Field(description="symbols per second, in Hz")
     block_symbols: int = Field(
         ge=2, le=MOST_BLOCK_SYMBOLS, description="symbols in a block, without its guard"
@@ -50,6 +65,9 @@ class BlockSettings(settings.Settings):
         rate, size, guard = self.symbol_rate, self.block_symbols, self.guard
         traits = Traits(rate, (-rate / 2, rate / 2), 1 / rate, (1 + guard / size) / rate, self.constellation)
         return traits._replace(symbol_rate=rate, pulsed=self.phases == 2, blocks=(size, guard))
+
+    def checked_pilot(self, layers: int) -> "Pilot | None":
+        return None
 
     def require_small_covariance(self, instants: int) -> None:
         if (rows := instants * self.antennas * self.phases) > _MOST_ROWS:
@@ -81,3 +99,47 @@ class PrecodedSettings(BlockSettings):
             rows = len(self.precoder)
             raise wrong("block_symbols", size, f"the precoder is {rows} by {rows}, so it should be {rows}")
         return self
+
+
+def _read_symbols(value: Any) -> Any:
+    """Reads "1+1j,-1+1i", a list, or a list with a row for each layer."""
+    if value is None:
+        return None
+    rows = split_list(value.replace(";", ",") if isinstance(value, str) else value)
+    if isinstance(rows, list | tuple):
+        lists = ([row] if isinstance(row, str) else split_list(row) for row in rows[: _MOST_VALUES + 1])
+        items = [item for row in lists for item in (row if isinstance(row, list | tuple) else [row])]
+        if 0 < len(items) <= _MOST_VALUES:
+            return items
+    example = "such as 1+1j,-1+1j, one layer after another"
+    raise ValueError(f"give up to {_MOST_VALUES} complex numbers, {example}")
+
+
+class PilotSettings(BlockSettings):
+    """For a known block that recurs among the data."""
+
+    pilot_interval: int | None = Field(
+        None, ge=LEAST_INTERVAL, le=MOST_INTERVAL, description="one block in so many is a known pilot block"
+    )
+    pilot_block: Annotated[tuple[Complex, ...] | None, BeforeValidator(_read_symbols)] = Field(
+        None, description="the pilot block's symbols, one layer after another, if not the built-in ones"
+    )
+
+    def checked_pilot(self, layers: int) -> "Pilot | None":
+        """The pilot, if there is one. Only then does this import NumPy and Numba."""
+        size, given = self.block_symbols, self.pilot_block
+        if self.pilot_interval is None:
+            if given:
+                raise wrong("pilot_block", given, "it needs pilot_interval, to say how often it is sent")
+            return None
+        if size < 2 * layers:
+            remedy = f"a pilot block for {layers} layers needs {2 * layers} or more"
+            raise wrong("block_symbols", size, remedy)
+        if given and len(given) != layers * size:
+            raise wrong("pilot_block", given, f"it should have {layers * size} symbols, not {len(given)}")
+        from blindrx.waveforms._blocks.pilot import Pilot
+
+        try:
+            return Pilot.of(self.constellation, layers, size, self.pilot_interval, given)
+        except ValueError as error:
+            raise wrong("pilot_block", given, str(error)) from None

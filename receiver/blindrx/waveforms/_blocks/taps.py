@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from blindrx.arrays import Array
+from blindrx.arrays import Array, Samples
 from blindrx.waveforms._blocks.equalizer import windows
 
 
@@ -60,12 +60,18 @@ def tap_energy(taps: Array) -> Array:
     return np.asarray((abs(taps) ** 2).sum((0, 1)) / (taps.size // taps.shape[2]))
 
 
+def strongest_phase(taps: Array, antennas: int) -> Samples:
+    """From the branches' taps to the antennas', at the sampling phase that collects most."""
+    by_phase = taps.reshape(antennas, -1, *taps.shape[1:])
+    return np.array(by_phase[:, np.sum(abs(by_phase) ** 2, (0, 2, 3)).argmax()], np.complex64)
+
+
 def trimmed(taps: Array, variance: float) -> Array:
     """Zeroes the outer taps that their own estimation error would explain."""
     energy = tap_energy(taps)
     threshold = variance * (1 + 4 / np.sqrt(taps.size // taps.shape[2]))
     strong = energy >= min(threshold, energy.max())
-    return np.asarray(taps * (np.maximum.accumulate(strong) & np.maximum.accumulate(strong[::-1])[::-1]))
+    return taps * (np.maximum.accumulate(strong) & np.maximum.accumulate(strong[::-1])[::-1])
 
 
 def best_start(taps: Array, length: int) -> int:

@@ -1,4 +1,4 @@
-"""Joins acquisition and tracking for the supervisor."""
+"""Joins acquisition and tracking for the engine."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ from blindrx.waveforms.cp_ofdm.acquire.synchronise import PrefixCorrelation
 from blindrx.waveforms.cp_ofdm.delays import Delays
 from blindrx.waveforms.cp_ofdm.layout import Layout
 from blindrx.waveforms.cp_ofdm.settings import Settings
-from blindrx.waveforms.cp_ofdm.track.tracker import JointTracker
+from blindrx.waveforms.cp_ofdm.track.tracker import JointTracker, Run
 
 
 def geometry(layout: Layout) -> Geometry:
@@ -41,6 +41,4 @@ class Demodulator:
 
     def acquire(self, window: Samples, start: int) -> Solution | None:
         found = self._acquirer.acquire(window)
-        if found is None:
-            return None
-        return partial(JointTracker, self._layout, self._delays, found, start)
+        return partial(JointTracker, Run(self._layout, self._delays, found, start)) if found else None

@@ -9,8 +9,6 @@ from blindrx.waveforms.cp_ofdm.settings import Settings
 def build(settings: Settings, locate: Locate) -> Engine:
     if settings.method == "auto":
         return ContinuousEngine(Demodulator(settings), settings.antennas, locate)
-    from blindrx.waveforms.cp_ofdm.methods import (
-        demodulator,  # here, so that `auto` compiles none of its kernels
-    )
+    from blindrx.waveforms.cp_ofdm.methods import demodulator  # its kernels compile only if chosen
 
     return demodulator.build(settings, locate)

@@ -57,17 +57,10 @@ class Layout:
         self.outermost = int(abs(self.used).max())
         edge = float(np.clip((self.outermost + 1.5) / self.fft_size, 0.375, 0.47))
         self.interpolator = resample.design(edge, 1 - edge, 256, 60.0)
-        self.grid = Grid(
-            _plan(self.fft_size),
-            self.period,
-            self.alphabet.slicer,
-            self.used,
-            self.data,
-            self.pilots.astype(np.complex64),
-            self.training.astype(np.complex64),
-            self.interpolator,
-        )
+        known = self.pilots.astype(np.complex64), self.training.astype(np.complex64)
+        plan, slicer = _plan(self.fft_size), self.alphabet.slicer
+        self.grid = Grid(plan, self.period, slicer, self.used, self.data, *known, self.interpolator)
 
     def delayed(self, samples: float | Array) -> Array:
         """(..., K): the response of a path at that delay."""
-        return np.asarray(np.exp(-2j * np.pi / self.fft_size * np.multiply.outer(samples, self.used)))
+        return np.exp(-2j * np.pi / self.fft_size * np.multiply.outer(samples, self.used))

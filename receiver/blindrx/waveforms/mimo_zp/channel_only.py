@@ -7,9 +7,10 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import SampleBuffer
 from blindrx.results import Output, Status
+from blindrx.waveforms._blocks.taps import strongest_phase
 from blindrx.waveforms.contract import Engine
 from blindrx.waveforms.mimo_zp import chen
-from blindrx.waveforms.mimo_zp.acquire.acquisition import profile_of, with_tails
+from blindrx.waveforms.mimo_zp.acquire.acquisition import profile_of, published_channel, with_tails
 from blindrx.waveforms.mimo_zp.acquire.rough import cyclic_correlations, explained_variation, rough_channel
 from blindrx.waveforms.mimo_zp.layout import format_of
 from blindrx.waveforms.mimo_zp.paper.ambiguity import nearest_unitary
@@ -30,9 +31,8 @@ class Identifier:
     def __init__(self, settings: Settings, receiver: Engine) -> None:
         self.rate, self.bandwidth = receiver.rate, receiver.bandwidth
         self._settings, self._receiver = settings, receiver
-        self._recoverable = chen.recoverable(
-            settings.antennas, settings.layers, settings.block_symbols, settings.guard
-        )
+        sizes = settings.antennas, settings.layers, settings.block_symbols, settings.guard
+        self._recoverable = chen.recoverable(*sizes)
         format = format_of(settings)
         self._profile = profile_of(format)
         self._lags = format.guard if settings.phases == 1 or settings.method != "auto" else with_tails(format)
@@ -59,10 +59,8 @@ class Identifier:
         if status.locked:
             return status
         excess = f"layers ({settings.layers}) outnumber antennas ({settings.antennas})"
-        if self._recoverable:
-            limit = f"symbols can be recovered only at a very high SNR, because {excess}"
-        else:
-            limit = f"symbols cannot be recovered, because {excess}"
+        chance = "can be recovered only at a very high SNR" if self._recoverable else "cannot be recovered"
+        limit = f"symbols {chance}, because {excess}"
         search = "no blocks of this waveform have been found; check the rates, block_symbols, guard and tau"
         reason = f"the channel is identified, but {limit}" if self._found else search
         return replace(status, reason=reason, warnings=(limit,))
@@ -71,8 +69,7 @@ class Identifier:
         """Unless the receiver is locked, it is known only up to a unitary mixing of the layers."""
         if self._receiver.status().locked or self._channel is None:
             return self._receiver.channel()
-        by_phase = self._channel.reshape(self._settings.antennas, -1, *self._channel.shape[1:])
-        return np.array(by_phase[:, np.sum(abs(by_phase) ** 2, (0, 2, 3)).argmax()], np.complex64)
+        return strongest_phase(self._channel, self._settings.antennas)
 
     def _restart(self) -> None:
         """Forgets the statistics, whose block timing a gap would spoil."""
@@ -110,9 +107,8 @@ class Identifier:
             return
         channel = self._estimate(correlations, offset)
         if self._channel is not None:  # the same mixing as before, so that successive estimates compare
-            channel = chen.remix(
-                channel, nearest_unitary(np.einsum("jkl,jml->km", channel.conj(), self._channel))
-            )
+            mixing = nearest_unitary(np.einsum("jkl,jml->km", channel.conj(), self._channel))
+            channel = chen.remix(channel, mixing)
         self._channel = channel
         self._estimates += 1
 
@@ -127,9 +123,5 @@ class Identifier:
             aligned[lag, : rows - lag] if lag < self._lags else 0 * aligned[0, lag:rows]
             for lag in range(rows)
         ]
-        noise = chen.estimate_noise(aligned[0, -1], branches) if settings.debias else 0.0
-        solve = (
-            chen.triangular_products if settings.estimator == "triangular" else chen.least_squares_products
-        )
-        products = solve(from_diagonals(diagonals), branches, self._profile[: settings.guard], noise)
-        return chen.channel_from_products(products, branches, settings.layers)
+        noise = chen.estimate_noise(aligned[0, -1], branches)
+        return published_channel(settings, from_diagonals(diagonals), branches, noise)

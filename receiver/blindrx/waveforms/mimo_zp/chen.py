@@ -13,6 +13,7 @@ Systems" (2008), as functions on recorded, block-aligned samples.
 Samples are (antennas, n), symbols (layers, m), and channels (antennas, layers, taps).
 """
 
+from blindrx.waveforms.mimo_zp.layout import noise_gain, optimal_powers
 from blindrx.waveforms.mimo_zp.paper.ambiguity import mixing_from_constellation, mixing_from_pilot, remix
 from blindrx.waveforms.mimo_zp.paper.equalization import equalize, recoverable
 from blindrx.waveforms.mimo_zp.paper.identification import (
@@ -23,7 +24,6 @@ from blindrx.waveforms.mimo_zp.paper.identification import (
     triangular_products,
 )
 from blindrx.waveforms.mimo_zp.paper.subspace import subspace_channel
-from blindrx.waveforms.mimo_zp.precoding import noise_gain, optimal_powers
 
 __all__ = [
     "block_covariance",

@@ -16,5 +16,5 @@ def build(settings: Settings, locate: Locate) -> Engine:
         from blindrx.waveforms.mimo_zp.methods import Published  # has a kernel that `auto` does not need
 
         demodulator = Published(settings)
-    supervisor = ContinuousEngine(demodulator, settings.antennas, locate)
-    return Identifier(settings, supervisor) if settings.layers > settings.antennas else supervisor
+    engine = ContinuousEngine(demodulator, settings.antennas, locate)
+    return Identifier(settings, engine) if settings.layers > settings.antennas else engine

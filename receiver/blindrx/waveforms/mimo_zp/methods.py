@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from blindrx.arrays import Array
 from blindrx.waveforms._blocks.acquire.capture import Capture
 from blindrx.waveforms._blocks.acquire.refine import Fit
 from blindrx.waveforms._blocks.equalizer import Equalizer, design
@@ -10,43 +9,28 @@ from blindrx.waveforms._blocks.layout import BlockFormat
 from blindrx.waveforms._blocks.methods.method import from_method
 from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
 from blindrx.waveforms.mimo_zp import chen
-from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator, profile_of
+from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator, profile_of, published_channel
 from blindrx.waveforms.mimo_zp.acquire.rough import cyclic_correlations, likely_offsets
 from blindrx.waveforms.mimo_zp.settings import Settings
 
 _OFFSETS = 2
 
 
-class Estimator:
+class Estimator(BlockStatistics):
     """Identifies the channel from the covariance alone, and designs the ZF or MMSE equalizer for it."""
 
     def __init__(self, settings: Settings, format: BlockFormat) -> None:
         self._settings, self._format = settings, format
         # The triangular solve reads only a block's start, and the noise just before it.
-        self.start, self.span = (
-            (-1, format.guard + 1) if settings.estimator == "triangular" else (0, format.period)
-        )
+        start, span = (-1, format.guard + 1) if settings.estimator == "triangular" else (0, format.period)
         branches = settings.antennas * settings.phases
-        self._statistics = BlockStatistics(
-            branches, format.period, self.start, self.span, settings.forgetting_factor
-        )
-
-    def observe(self, branches: Array, offset: int, blocks: int) -> None:
-        self._statistics.update(branches, offset, blocks)
+        super().__init__(branches, format.period, start, span, settings.forgetting_factor)
 
     def equalizer(self) -> Equalizer:
-        settings, statistics = self._settings, self._statistics
-        branches, powers = statistics.branches, chen.optimal_powers(settings.guard, settings.tau)
-        covariance = statistics.covariance(0, self.start + self.span)
-        last = statistics.covariance(-1, 1) if self.start else covariance
-        noise = chen.estimate_noise(last, branches)
-        if settings.estimator == "subspace":
-            taps = chen.subspace_channel(covariance, branches, settings.layers, powers)
-        else:
-            solve = chen.triangular_products if self.start else chen.least_squares_products
-            products = solve(covariance, branches, powers, noise if settings.debias else 0.0)
-            taps = chen.channel_from_products(products, branches, settings.layers)
-        return design(self._format, taps, noise, zero_forcing=settings.method.endswith("-zf"))
+        covariance = self.covariance(0, self.start + self.span)
+        noise = chen.estimate_noise(self.covariance(-1, 1) if self.start else covariance, self.branches)
+        taps = published_channel(self._settings, covariance, self.branches, noise)
+        return design(self._format, taps, noise, zero_forcing=self._settings.method.endswith("-zf"))
 
 
 class Published(LayeredDemodulator):

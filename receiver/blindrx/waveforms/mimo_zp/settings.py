@@ -5,8 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from blindrx.settings import Traits, wrong
-from blindrx.waveforms._blocks.pilot_settings import PilotSettings
-from blindrx.waveforms._blocks.settings import Forgetting
+from blindrx.waveforms._blocks.settings import Forgetting, PilotSettings
 
 MOST_LAYERS = 4
 MOST_GUARD = 16
@@ -17,16 +16,7 @@ _ESTIMATORS = ("triangular", "all-rows", "subspace")
 
 class Settings(PilotSettings):
     METHODS = ("auto", *(f"{name}-{kind}" for name in _ESTIMATORS for kind in ("mmse", "zf")))
-    EXAMPLE = {
-        "sample_rate": 1e6,
-        "symbol_rate": 250e3,
-        "antennas": 3,
-        "layers": 2,
-        "block_symbols": 32,
-        "guard": 8,
-        "tau": 0.8,
-        "constellation": "qpsk",
-    }
+    EXAMPLE = {**PilotSettings.EXAMPLE, "antennas": 3, "layers": 2, "tau": 0.8, "constellation": "qpsk"}
 
     layers: int = Field(
         2, ge=1, le=MOST_LAYERS, description="transmit antennas, each with symbols of its own"

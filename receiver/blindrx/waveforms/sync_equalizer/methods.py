@@ -8,16 +8,14 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.waveforms._blocks.acquire.capture import Capture
 from blindrx.waveforms._blocks.acquire.refine import Fit
-from blindrx.waveforms._blocks.auto import PilotedDemodulator
 from blindrx.waveforms._blocks.equalizer import Equalizer as BlockEqualizer
 from blindrx.waveforms._blocks.equalizer import windows as stretches
 from blindrx.waveforms._blocks.layout import BlockFormat
 from blindrx.waveforms._blocks.methods.method import from_method
 from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
 from blindrx.waveforms._blocks.pilot import Pilot, sight
-from blindrx.waveforms.sync_equalizer.acquire import acquisition
-from blindrx.waveforms.sync_equalizer.acquire.guard_check import guard_holds
-from blindrx.waveforms.sync_equalizer.layout import format_of
+from blindrx.waveforms.sync_equalizer import acquire
+from blindrx.waveforms.sync_equalizer.auto import Automatic
 from blindrx.waveforms.sync_equalizer.paper import theorems
 from blindrx.waveforms.sync_equalizer.paper.phase_search import solutions_by_phase, with_carrier_of
 from blindrx.waveforms.sync_equalizer.paper.theorems import Equalizer
@@ -25,36 +23,28 @@ from blindrx.waveforms.sync_equalizer.paper.windows import Windows, running_mome
 from blindrx.waveforms.sync_equalizer.settings import Settings
 
 
-class Quadratic:
+class Quadratic(BlockStatistics):
     """Theorem 1 under the quadratic constraint, with Q = M. The output's guards begin at `phase`."""
 
     def __init__(self, settings: Settings, format: BlockFormat, phase: int, carrier_offset: float) -> None:
-        self.start, self.span = (format.period - settings.span) // 2, settings.span
+        branches, start = settings.antennas * settings.phases, (format.period - settings.span) // 2
+        super().__init__(branches, format.period, start, settings.span, settings.forgetting_factor)
         self._settings, self._format, self._phase = settings, format, phase
-        branches = settings.antennas * settings.phases
-        self._statistics = BlockStatistics(
-            branches, format.period, self.start, self.span, settings.forgetting_factor
-        )
         # A cyclic prefix is folded at the carrier offset, which is 0 once the receiver has removed it.
         self._carriers = {carrier_offset, 0.0}
 
-    def observe(self, branches: Array, offset: int, blocks: int) -> None:
-        self._statistics.update(branches, offset, blocks)
-
     def equalizer(self) -> BlockEqualizer:
         windows, equalizer = self._solved(self._solve)
-        taps, _ = acquisition.response(windows, equalizer, self._settings.spread)
-        return acquisition.as_block_equalizer(equalizer, self._phase, self._format, taps)
+        taps, _ = acquire.response(windows, equalizer, self._settings.spread)
+        return acquire.as_block_equalizer(equalizer, self._phase, self._format, taps)
 
     def _solve(self, windows: Windows) -> Equalizer:
         return theorems.quadratic_equalizer(windows, self._phase)
 
     def _solved(self, solve: Callable[[Windows], Equalizer]) -> tuple[Windows, Equalizer]:
-        format, statistics = self._format, self._statistics
-        moments = running_moments(statistics.covariance(), statistics.branches, format.period, self.start)
-        windows = Windows(
-            moments, statistics.branches, format.size, format.guard, self._settings.length, format.cyclic
-        )
+        format, length = self._format, self._settings.length
+        moments = running_moments(self.covariance(), self.branches, format.period, self.start)
+        windows = Windows(moments, self.branches, format.size, format.guard, length, format.cyclic)
         trials = [replace(windows, carrier_offset=carrier) for carrier in sorted(self._carriers)]
         windows, equalizer = min(((w, solve(w)) for w in trials), key=lambda pair: pair[1].residual)
         windows = with_carrier_of(windows, equalizer)
@@ -86,16 +76,13 @@ class SemiBlind(Quadratic):
         slid = np.lib.stride_tricks.sliding_window_view(seen, taps.shape[1], axis=2)
         place, frequency, share = sight(np.einsum("pbmi,bi->pm", slid, taps[:, ::-1])[None, None], self._sent)
         if share > 0.98 - min(2 * self._latest.residual, 0.25):
-            self._known = (
-                seen[place].copy(),
-                self._sent[0] * np.exp(2j * np.pi * frequency * np.arange(format.size)),
-            )
+            turning = np.exp(2j * np.pi * frequency * np.arange(format.size))
+            self._known = seen[place].copy(), self._sent[0] * turning
 
     def _solve(self, windows: Windows) -> Equalizer:
         if self._known is None:
             raise np.linalg.LinAlgError("no pilot block has been seen")
-        blocks = self._statistics.weight
-        self._latest = theorems.semi_blind_equalizer(windows, self._phase, *self._known, blocks=blocks)
+        self._latest = theorems.semi_blind_equalizer(windows, self._phase, *self._known, blocks=self.weight)
         return self._latest
 
 
@@ -109,27 +96,19 @@ class Paired(Quadratic):
         self._member = member
 
     def _solve(self, windows: Windows) -> Equalizer:
-        spacing = self._settings.spacing
-        return theorems.paired_equalizers(windows, self._phase - self._member * spacing, spacing)[
-            self._member
-        ]
+        spacing, member = self._settings.spacing, self._member
+        return theorems.paired_equalizers(windows, self._phase - member * spacing, spacing)[member]
 
 
-class Published(PilotedDemodulator):
+class Published(Automatic):
     """Finds the phase at which the chosen theorem is to work, and hands over to it."""
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(
-            settings, format_of(settings), settings.channel_order, acquisition.least_blocks(settings)
-        )
-        self._settings = settings
 
     def attempts(self, capture: Capture) -> Iterator[Fit | None]:
         settings, format = self._settings, self.link.format
-        start = acquisition.windows_of(capture, format, settings.length)
+        start = acquire.windows_of(capture, format, settings.length)
         for windows, equalizer, member in self._starts(start):
-            delay = acquisition.response(windows, equalizer, settings.spread)[1]
-            offset = acquisition.block_offset(format, equalizer.phase, delay)
+            delay = acquire.response(windows, equalizer, settings.spread)[1]
+            offset = acquire.block_offset(format, equalizer.phase, delay)
             placed = settings, format, equalizer.phase - offset, windows.carrier_offset
             if settings.method == "quadratic":
                 method = Quadratic(*placed)
@@ -138,7 +117,7 @@ class Published(PilotedDemodulator):
             else:
                 method = Paired(*placed, member)
             fit = from_method(capture, self.link, offset, method)
-            yield fit if fit and guard_holds(fit) else None
+            yield fit if fit and acquire.guard_holds(fit) else None
 
     def _starts(self, windows: Windows) -> Iterator[tuple[Windows, Equalizer, int]]:
         """Equalizers at the phases worth trying, each with its windows and its place in a pair."""
@@ -146,17 +125,14 @@ class Published(PilotedDemodulator):
         if settings.method == "synchronizer":
             # Any phase gives aligned blocks. Others are tried only if its delay leaves the eye closed.
             for quarter in (0, 2, 1, 3):
-                equalizer = theorems.paired_equalizers(
-                    windows, quarter * windows.period // 4, settings.spacing
-                )[0]
-                if equalizer.residual < acquisition.HOPELESS:
+                phase = quarter * windows.period // 4
+                equalizer = theorems.paired_equalizers(windows, phase, settings.spacing)[0]
+                if equalizer.residual < acquire.HOPELESS:
                     yield windows, equalizer, 0
             return
-        for trial, _ in acquisition.searched(windows, settings.spread):
-            yield (
-                trial,
-                *(self._best_pair(trial) if settings.method == "paired" else self._best_single(trial)),
-            )
+        for trial, _ in acquire.searched(windows, settings.spread):
+            best = self._best_pair if settings.method == "paired" else self._best_single
+            yield trial, *best(trial)
 
     def _best_single(self, windows: Windows) -> tuple[Equalizer, int]:
         """The best of the phases at which Theorem 1 has one solution only."""
@@ -167,7 +143,7 @@ class Published(PilotedDemodulator):
     def _best_pair(self, windows: Windows) -> tuple[Equalizer, int]:
         spacing, members = self._settings.spacing, []
         cost = theorems.toeplitz_cost(windows, spacing)
-        for phase in range(0, windows.period, acquisition.stride_for(windows)):
+        for phase in range(0, windows.period, acquire.stride_for(windows)):
             pair = theorems.solve_pair(windows, phase, spacing, *cost)
             members += [(theorems.equalizer_of(windows, pair[k], phase + k * spacing), k) for k in (0, 1)]
         return min(members, key=lambda member: member[0].residual)

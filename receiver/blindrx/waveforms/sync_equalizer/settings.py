@@ -6,8 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from blindrx.settings import Folded, wrong
-from blindrx.waveforms._blocks.pilot_settings import PilotSettings
-from blindrx.waveforms._blocks.settings import Forgetting, PrecodedSettings
+from blindrx.waveforms._blocks.settings import Forgetting, PilotSettings, PrecodedSettings
 
 MOST_ORDER = 32
 _PULSE_TAILS = 3  # symbols by which a pulse lengthens the channel, for the purpose of opening the eye
@@ -15,16 +14,8 @@ _PULSE_TAILS = 3  # symbols by which a pulse lengthens the channel, for the purp
 
 class Settings(PilotSettings, PrecodedSettings):
     METHODS = ("auto", "quadratic", "semi-blind", "paired", "synchronizer")
-    EXAMPLE = {
-        "sample_rate": 1e6,
-        "symbol_rate": 250e3,
-        "antennas": 2,
-        "block_symbols": 16,
-        "guard": 2,
-        "precoder": "ofdm",
-        "channel_order": 6,
-        "constellation": "qpsk",
-    }
+    EXAMPLE = {**PilotSettings.EXAMPLE, "antennas": 2, "block_symbols": 16, "guard": 2}
+    EXAMPLE |= {"precoder": "ofdm", "channel_order": 6, "constellation": "qpsk"}
 
     guard_kind: Annotated[Literal["zero", "cyclic"], Folded] = Field(
         "zero", description="zero, or cyclic for a copy of the block's last samples in front of it"

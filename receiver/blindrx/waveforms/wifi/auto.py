@@ -61,19 +61,12 @@ class FrameReceiver:
     def status(self) -> Status:
         counts, losses = dict(zip(frame.OUTCOMES, self._counts, strict=True)), dict(self._lock_losses)
         if self._locked_until is None or self._latest is None:
-            reason = (
-                f"the last frame {self._trouble}" if self._trouble else "no 802.11a/g frames are arriving"
-            )
+            idle = "no 802.11a/g frames are arriving"
+            reason = f"the last frame {self._trouble}" if self._trouble else idle
             return Status(reason=reason, lock_losses=losses, counts=counts)
-        return Status(
-            locked=True,
-            reason="frames are arriving, and their checksums hold",
-            mer_db=self._latest.mer_db,
-            carrier_offset=self._latest.carrier_offset,
-            clock_offset_ppm=-1e6 * self._drift_sum / self._drift_weight,
-            lock_losses=losses,
-            counts=counts,
-        )
+        reason, latest = "frames are arriving, and their checksums hold", self._latest
+        estimates = latest.mer_db, latest.carrier_offset, -1e6 * self._drift_sum / self._drift_weight
+        return Status(True, reason, *estimates, lock_losses=losses, counts=counts)
 
     def channel(self) -> Samples | None:
         if self._latest is None:

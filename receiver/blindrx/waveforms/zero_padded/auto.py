@@ -1,5 +1,7 @@
 """The zero-padded receiver: blind block timing and channel, then the shared block tracker."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from blindrx.waveforms._blocks.acquire.capture import Capture
@@ -13,12 +15,10 @@ _ATTEMPTS = 2
 
 
 class Automatic(BlockDemodulator):
-    def fit(self, capture: Capture) -> Fit | None:
+    def attempts(self, capture: Capture) -> Iterator[Fit | None]:
         format = self.link.format
         strongest = np.argsort(-np.linalg.norm(capture.matched, axis=1))
         samples = capture.matched[strongest[: max(_MOST_ROWS // format.period, 1)]]
         for _, offset, taps, noise in likely_offsets(samples, format.precoder, format.guard)[:_ATTEMPTS]:
             symbols, first = design(format, taps[:, None], noise).apply(samples, offset, format.period)
-            if fit := from_symbols(capture, self.link, first, symbols):
-                return fit
-        return None
+            yield from_symbols(capture, self.link, first, symbols)

@@ -1,6 +1,7 @@
 """The paper's estimators as streaming methods."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy import linalg
@@ -33,31 +34,24 @@ def _noise_gains(matrix: Array, colour: Array | None = None) -> Array:
     return np.asarray(((matrix if colour is None else matrix @ colour) * matrix.conj()).real.sum(1))
 
 
-class _FromCovariance:
+class _FromCovariance(BlockStatistics):
     """A method that solves an eigenproblem on the recursive covariance of a block's M + L samples."""
 
-    start = 0
-
     def __init__(self, settings: Settings, format: BlockFormat) -> None:
-        self.span = format.size + settings.order
-        self._name, self._precoder, self._antennas = settings.method, format.precoder, settings.antennas
-        self._statistics = BlockStatistics(
-            settings.antennas, format.period, 0, self.span, settings.forgetting
-        )
+        span = format.size + settings.order
+        super().__init__(settings.antennas, format.period, 0, span, settings.forgetting)
+        self._name, self._precoder = settings.method, format.precoder
         self._colour = None
         if settings.noise_correlation:
             # The loading keeps a spectrum that touches zero invertible.
             column = np.r_[1 + 1e-6, settings.noise_correlation, np.zeros(self.span)][: self.span]
             self._colour = np.kron(linalg.toeplitz(column), np.eye(settings.antennas))
 
-    def observe(self, branches: Array, offset: int, blocks: int) -> None:
-        self._statistics.update(branches, offset, blocks)
-
 
 class Subspace(_FromCovariance):
     def equalizer(self) -> Equalizer:
         precoder, colour = self._precoder, self._colour
-        taps, noise = subspace_channel(self._statistics.covariance(), len(precoder), self._antennas, colour)
+        taps, noise = subspace_channel(self.covariance(), len(precoder), self.branches, colour)
         noise = max(noise, _LEAST_NOISE)
         matrix = block_equalizer(taps, precoder, noise if self._name == "subspace-mmse" else 0.0, colour)
         response = matrix @ convolution(taps, len(precoder)) @ precoder
@@ -68,7 +62,7 @@ class Subspace(_FromCovariance):
 
 class Direct(_FromCovariance):
     def equalizer(self) -> Equalizer:
-        covariance, size = self._statistics.covariance(), len(self._precoder)
+        covariance, size = self.covariance(), len(self._precoder)
         order = self.span - size
         delay = {"direct": 0, "dual": order}.get(self._name)
         if delay is None:
@@ -121,15 +115,13 @@ class Published(BlockDemodulator):
             self._method = Direct(settings, format)
         self._edge = {"direct": 0, "dual": -1}.get(settings.method.partition("-")[0])
 
-    def fit(self, capture: Capture) -> Fit | None:
+    def attempts(self, capture: Capture) -> Iterator[Fit | None]:
         """The best fit among the proposed offsets."""
         fits = []
         for offset in dict.fromkeys(at % self.link.format.period for at in self._offsets(capture)):
-            try:
+            with suppress(np.linalg.LinAlgError):
                 fits.append(from_method(capture, self.link, offset, self._method, matched=True))
-            except np.linalg.LinAlgError:
-                continue
-        return min(filter(None, fits), key=lambda fit: fit.misfit, default=None)
+        yield min(filter(None, fits), key=lambda fit: fit.misfit, default=None)
 
     def _offsets(self, capture: Capture) -> Iterator[int]:
         """Theorem 4's offset, and a second opinion for the cases that it cannot decide.

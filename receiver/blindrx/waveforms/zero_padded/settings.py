@@ -34,13 +34,7 @@ Correlation = Annotated[tuple[Complex, ...], BeforeValidator(_read_lags), AfterV
 
 class Settings(PrecodedSettings):
     METHODS = ("auto", "subspace-mmse", "subspace-zf", "direct", "dual", "best-delay", *_RECURSIVE)
-    EXAMPLE = {
-        "sample_rate": 1e6,
-        "symbol_rate": 250e3,
-        "block_symbols": 32,
-        "guard": 8,
-        "constellation": "qpsk",
-    }
+    EXAMPLE = {**PrecodedSettings.EXAMPLE, "constellation": "qpsk"}
 
     channel_order: int | None = Field(
         None, ge=1, le=MOST_GUARD, description="an upper bound on the channel's order, in symbols"

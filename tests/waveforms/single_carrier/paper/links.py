@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from blindrx.dsp.alphabet import alphabet_of
-from blindrx.dsp.pulse import raised_cosine
+from tests.helpers import raised_cosine
 
 COLOUR = (1, 0.5 - 0.25j, 0.5 - 0.1j, 0.4 + 0.3j)
 """The noise filter of Experiment 5."""

@@ -1,23 +1,48 @@
-"""Every HTTP route of the service."""
+"""Every HTTP route of the service.
+
+The live page polls `/view?stream=NAME` for every stream's state, and the panels of the one named. Only that
+one is asked for its signals, and only while a page polls. The sums are done here, in the supervising process,
+and at a limited rate however many pages are open.
+"""
 
 import json
-from collections.abc import Sequence
+import math
+import threading
+import time
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from importlib.resources import files
+from typing import Any
 
+import numpy as np
 from prometheus_client import generate_latest
 
+from blindrx.results import LOSS_REASONS
+from blindrx.service.reports import Snapshot
 from blindrx.service.supervisor.state import StreamState
 from blindrx.service.supervisor.web.metrics import make_registry
-from blindrx.service.supervisor.web.page.routes import page_routes, plain
 from blindrx.service.supervisor.web.server import Response, Route
 
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/icon.svg": ("icon.svg", "image/svg+xml"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "panels", "chart", "units")},
+}
+_NOTHING_FROM_OUTSIDE = {"Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'"}
+_SAMPLES = ("input_samples", "missing_samples", "dropped_samples")
+_COUNTS = (*_SAMPLES, "symbols", "frames", "runs", "worker_restarts")
+_FRESH_SECONDS = 0.25
+_SPARK_SECONDS = 60
 
 
 def make_routes(streams: Sequence[StreamState]) -> dict[str, Route]:
     registry = make_registry(streams)
     return {
-        **page_routes(streams),
+        **{path: _file(*entry) for path, entry in _FILES.items()},
+        "/view": _Views(streams).answer,
         "/status": lambda _: _statuses(streams),
         "/metrics": lambda _: Response(generate_latest(registry), _EXPOSITION),
         "/healthz": lambda _: _health(streams),
@@ -33,7 +58,9 @@ def is_ready(streams: Sequence[StreamState]) -> bool:
 
 
 def _readiness(streams: Sequence[StreamState]) -> Response:
-    return Response("ready\n") if is_ready(streams) else _overview(streams)._replace(status=503)
+    if is_ready(streams):
+        return Response("ready\n")
+    return Response("".join(f"{stream.name}: {stream.status.reason}\n" for stream in streams), status=503)
 
 
 def _health(streams: Sequence[StreamState]) -> Response:
@@ -41,10 +68,71 @@ def _health(streams: Sequence[StreamState]) -> Response:
     return Response(f"stuck: {', '.join(stuck)}\n", status=503) if stuck else Response("ok\n")
 
 
-def _overview(streams: Sequence[StreamState]) -> Response:
-    return Response("".join(f"{stream.name}: {stream.status.reason}\n" for stream in streams))
-
-
 def _statuses(streams: Sequence[StreamState]) -> Response:
-    statuses = {stream.name: plain(asdict(stream.status)) for stream in streams}
+    statuses = {stream.name: _plain(asdict(stream.status)) for stream in streams}
     return Response(json.dumps({"v": 1, "streams": statuses}), "application/json")
+
+
+def _file(name: str, kind: str) -> Route:
+    body = files(__package__).joinpath("page", name).read_bytes()
+    return lambda _: Response(body, f"{kind}; charset=utf-8", headers=_NOTHING_FROM_OUTSIDE)
+
+
+class _Views:
+    def __init__(self, streams: Sequence[StreamState]) -> None:
+        self._streams = {stream.name: stream for stream in streams}
+        self._answers: dict[str, tuple[float, Response]] = {}
+        self._lock = threading.Lock()
+
+    def answer(self, query: Mapping[str, str]) -> Response:
+        """A name that is not known, as from an old bookmark, gets the first stream."""
+        stream = self._streams.get(query.get("stream", "")) or next(iter(self._streams.values()))
+        with self._lock:
+            now = time.monotonic()
+            self._answers = {name: kept for name, kept in self._answers.items() if now < kept[0]}
+            if stream.name not in self._answers:
+                body = {"v": 1, "streams": [_summary(s) for s in self._streams.values()], **_detail(stream)}
+                text = json.dumps(_plain(body), separators=(",", ":"))
+                self._answers[stream.name] = now + _FRESH_SECONDS, Response(text, "application/json")
+            return self._answers[stream.name][1]
+
+
+def _summary(stream: StreamState) -> dict[str, Any]:
+    recent = np.array([mer for _, mer in stream.mer_history()[-_SPARK_SECONDS:]], float)
+    return {"name": stream.name, "status": asdict(stream.status), "recent_mer": recent}
+
+
+def _detail(stream: StreamState) -> dict[str, Any]:
+    tally, snapshot = stream.tally(), stream.watch()
+    history = np.array(stream.mer_history(), float).reshape(-1, 2)
+    settings = vars(snapshot.settings) if snapshot and snapshot.settings else {}
+    rejected = sum(n for key, n in tally.items() if isinstance(key, tuple) and key[0] == "rejected_messages")
+    return {
+        "name": stream.name,
+        "input": stream.config.input.input,
+        "settings": {name: value for name, value in settings.items() if isinstance(value, str | int | float)},
+        "counts": {name: tally[name] for name in _COUNTS} | {"rejected_messages": rejected},
+        "lock_losses": {reason: tally["lock_losses", reason] for reason in LOSS_REASONS},
+        "history": {"seconds": history[:, 0] - time.time(), "mer_db": history[:, 1]},
+        "view": _panels(stream, snapshot) if snapshot else None,
+    }
+
+
+def _panels(stream: StreamState, snapshot: Snapshot) -> dict[str, Any]:
+    from blindrx.display.view import make_view  # SciPy is loaded only once someone looks
+
+    status = stream.status
+    signals = snapshot.samples, snapshot.symbols, snapshot.channel
+    return asdict(make_view(status.sample_rate, snapshot.settings, *signals, status.carrier_offset))
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it. An array is {"f4": base64 of little-endian floats}, with I and Q in turn."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 1):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return {"f4": b64encode(value.astype("<c8" if value.dtype.kind == "c" else "<f4").tobytes()).decode()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

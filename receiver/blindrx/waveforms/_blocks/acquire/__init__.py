@@ -1,1 +1,0 @@
-"""From a window of samples to a verified fit, in batch."""

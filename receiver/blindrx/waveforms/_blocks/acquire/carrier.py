@@ -55,9 +55,8 @@ def _search(symbols: Array, format: BlockFormat, alphabet: Alphabet) -> float:
     # A grid of multiples of `step` leaves the line where it is.
     grid = step * np.arange(-int(reach / step), int(reach / step) + 1)
     series = alphabet.strip(_unturned(symbols, format, grid)).sum(-1)
-    line = strongest(
-        series[(abs(fft.fft(series, 4 * series.shape[-1])) ** 2).sum(1).max(1).argmax()]
-    ).frequency
+    clearest = (abs(fft.fft(series, 4 * series.shape[-1])) ** 2).sum(1).max(1).argmax()
+    line = strongest(series[clearest]).frequency
     candidates = grid + line * step
     heights = abs(alphabet.strip(_unturned(symbols, format, candidates)).sum((2, 3))).sum(1)
     return float(min(candidates[heights >= _TIE * heights.max()], key=abs, default=0.0))

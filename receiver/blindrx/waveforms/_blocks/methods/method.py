@@ -59,9 +59,8 @@ def from_method(
     branches = capture.derotated(frequency)
     method, equalizer = _trained(method, branches, offset, format.period)
     for _ in range(2):
-        equalizer, symbols, offset = unmixed(
-            equalizer, branches, offset, alphabet.decide(symbols), format.period
-        )
+        decided = alphabet.decide(symbols)
+        equalizer, symbols, offset = unmixed(equalizer, branches, offset, decided, format.period)
     level = np.mean(abs(symbols - alphabet.decide(symbols)) ** 2 / equalizer.noise[:, None])
     equalizer = equalizer._replace(noise=equalizer.noise * level)
     fit = Fit(capture, link, offset, frequency, equalizer, symbols, np.nan, method)

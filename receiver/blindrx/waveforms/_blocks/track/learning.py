@@ -1,7 +1,11 @@
-"""How a locked receiver keeps its equalizer up to date: from decisions, or by a paper's method."""
+"""How a locked receiver keeps its equalizer up to date: from decisions, or by a paper's method.
+
+A learner's `learn` gives the equalizer for the next tiles, if it has changed. Its `interval` is the tiles
+until it wants the next lesson, and its `slips` the columns by which it has moved the blocks' offset, in all.
+"""
 
 from copy import deepcopy
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +32,6 @@ class Lesson(NamedTuple):
     """Tiles since the last lesson."""
     alarmed: bool
     """Whether the error has grown."""
-
-
-class Learner(Protocol):
-    interval: int
-    """Tiles until it wants the next lesson."""
-    slips: int
-    """By how many columns it has moved the blocks' offset, in all."""
-
-    def learn(self, lesson: Lesson) -> Equalizer | None:
-        """The equalizer for the next tiles, if it has changed."""
 
 
 class DecisionLearner:
@@ -132,9 +126,8 @@ class MethodLearner:
         self._pause = self._due = 1 if lesson.alarmed else min(self._pause + 1, _LONGEST_METHOD_INTERVAL)
         alphabet, period = self._link.alphabet, self._link.format.period
         decided = alphabet.decide(lesson.symbols)
-        equalizer, symbols, _ = unmixed(
-            self._method.equalizer(), lesson.branches, lesson.offset, decided, period
-        )
+        blind = self._method.equalizer()
+        equalizer, symbols, _ = unmixed(blind, lesson.branches, lesson.offset, decided, period)
         if not (symbols.size and lock.misfit(symbols, alphabet) < lock.GOOD_MISFIT):
             return None
         # A method's noise gives the shape over the block. The tracker measures the level.

@@ -14,9 +14,9 @@ from blindrx.waveforms._blocks.acquire.capture import interpolator
 from blindrx.waveforms._blocks.acquire.refine import Fit
 from blindrx.waveforms._blocks.equalizer import MOST_MARGIN, Equalizer
 from blindrx.waveforms._blocks.layout import BlockLink
-from blindrx.waveforms._blocks.taps import tap_energy
+from blindrx.waveforms._blocks.taps import strongest_phase, tap_energy
 from blindrx.waveforms._blocks.track import loop
-from blindrx.waveforms._blocks.track.learning import DecisionLearner, Learner, Lesson, MethodLearner
+from blindrx.waveforms._blocks.track.learning import DecisionLearner, Lesson, MethodLearner
 from blindrx.waveforms.contract import Estimates, Stretch
 
 _TILE_SYMBOLS = 128
@@ -51,9 +51,8 @@ def _pack(equalizer: Equalizer, link: BlockLink, phases: int) -> _Packed:
         weights[1::2, :-1, 1] -= first[:, 1:]
 
     noise = np.maximum(equalizer.noise, 1e-9)
-    trust = 1 / (
-        1 + (expected_misfit(1.0, link.alphabet.spacing) * noise) ** 2
-    )  # decisions on a faded output are guesses
+    # Decisions on a faded output are guesses.
+    trust = 1 / (1 + (expected_misfit(1.0, link.alphabet.spacing) * noise) ** 2)
     lanes = np.zeros((4, 2 * layers * padded + _SLACK), np.float32)
     paired = lanes[:3, :-_SLACK].reshape(3, layers, padded, 2)
     paired[loop.WEIGHT, :, :size] = (trust / noise / trust.sum())[..., None]
@@ -80,9 +79,7 @@ class BlockTracker:
         self._symbol_rate, self._table = solution.symbol_rate, interpolator()
         self._format, self._phases = fit.link.format, fit.capture.phases
         self._blocks, self._branches = tile_blocks(fit.link), len(fit.capture.branches)
-        self._learner: Learner = (
-            MethodLearner(fit, fit.method) if fit.method else DecisionLearner(fit, self._blocks)
-        )
+        self._learner = MethodLearner(fit, fit.method) if fit.method else DecisionLearner(fit, self._blocks)
         self._elapsed = self._tiles = 0  # since the last lesson, and in all
         self._edge = length(self._table) // 2 + 1 if self._phases == 2 else 0
 
@@ -146,9 +143,7 @@ class BlockTracker:
         return Estimates(-10 * math.log10(error), carrier, 1e6 * clock)
 
     def channel(self) -> Samples:
-        taps, antennas = self._packed.equalizer.taps, len(self._pairs)
-        by_phase = taps.reshape(antennas, -1, *taps.shape[1:])
-        return np.array(by_phase[:, np.sum(abs(by_phase) ** 2, (0, 2, 3)).argmax()], np.complex64)
+        return strongest_phase(self._packed.equalizer.taps, len(self._pairs))
 
     def _begin(self, earliest: int, origin: int) -> Sampler:
         """At the first block wholly after `earliest`, in a window that starts at `origin`."""

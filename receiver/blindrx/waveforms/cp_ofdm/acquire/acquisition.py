@@ -59,12 +59,15 @@ class Symbols:
     phases: Array
     signs: Array
 
+    @property
+    def is_data(self) -> Array:
+        return self.training < 0
+
     @cached_property
     def level(self) -> Array:
         """The spectra without their phases, and with noise of unit power."""
-        return np.asarray(
-            self.spectra * np.exp(-1j * self.phases)[:, None] / np.sqrt(self.noise)[:, None, None]
-        )
+        turned = self.spectra * np.exp(-1j * self.phases)[:, None]
+        return np.asarray(turned / np.sqrt(self.noise)[:, None, None])
 
 
 class Acquirer:
@@ -74,9 +77,9 @@ class Acquirer:
 
     def acquire(self, window: Samples) -> Acquired | None:
         symbols = self.synchronise(window)
-        if symbols is None or (
-            (symbols.training < 0).all() and first_channel.too_few_signs(self._layout, symbols.signs)
-        ):
+        if symbols is None:
+            return None
+        if symbols.is_data.all() and first_channel.too_few_signs(self._layout, symbols.signs):
             return None
         for channel, profile in self._starts(symbols):
             fit = self._refine(symbols, channel, profile)
@@ -112,10 +115,8 @@ class Acquirer:
         return fit
 
     def _moments(self, symbols: Symbols) -> Measurement:
-        is_data = symbols.training < 0
-        return first_channel.from_moments(
-            self._layout, symbols.level[:, is_data], 1.0, symbols.signs[is_data]
-        )
+        data = symbols.is_data
+        return first_channel.from_moments(self._layout, symbols.level[:, data], symbols.signs[data])
 
     def synchronise(self, window: Samples, fine: bool = True) -> Symbols | None:
         """Without `fine`, it makes no use of the constellation, and leaves the clock as it is."""
@@ -140,7 +141,7 @@ class Acquirer:
         if np.sum(training < 0) < 2:
             return None
         if fine:
-            joined = combine_blindly(spectra / np.sqrt(noise)[:, None, None]).symbols
+            joined = combine_blindly(spectra / np.sqrt(noise)[:, None, None])[0]
             rates = residual_rates(layout, joined * (training < 0)[:, None])
             timing = timing.retuned(*rates, period, (count - 1) / 2)
             spectra = read_symbols(layout, window, timing, count, layout.used)
@@ -149,7 +150,7 @@ class Acquirer:
 
     def _starts(self, symbols: Symbols) -> Iterator[tuple[Array, Array]]:
         """Channels, on the scale of unit noise, each with a delay profile."""
-        layout, delays, is_data = self._layout, self._delays, symbols.training < 0
+        layout, delays, is_data = self._layout, self._delays, symbols.is_data
         symmetry, profiles = layout.alphabet.symmetry, delays.guesses(symbols.mean_delay)
         if not is_data.all():
             channel, energy = first_channel.from_training(layout, symbols.level, symbols.training)
@@ -164,12 +165,12 @@ class Acquirer:
         layout, model = self._layout, self.model(self.signed(symbols), fold=True)
         stream = read_stream(layout, symbols.window, symbols.timing, len(symbols.phases))
         response = layout.delayed(np.arange(layout.prefix + 1))
-        both_data = (symbols.training[1:] < 0) & (symbols.training[:-1] < 0)
+        both_data = symbols.is_data[1:] & symbols.is_data[:-1]
         forms = [model.quadratic_form(model.noise_subspace(model.covariance(x, both_data))) for x in stream]
         if model.pilots:
             gains = moments.channel[:, layout.piloted]
             taps = [semi_blind_channel(model, *pair) for pair in zip(forms, gains, strict=True)]
-            return np.asarray(taps @ response)
+            return taps @ response
         shapes = np.array([blind_channel(form) for form in forms]) @ response
         return first_channel.scale_to_moments(shapes, moments.channel, layout.alphabet.symmetry)
 
@@ -182,7 +183,7 @@ class Acquirer:
 
     def signed(self, symbols: Symbols) -> bool:
         """Whether the pilots change sign."""
-        signs = symbols.signs[symbols.training < 0]
+        signs = symbols.signs[symbols.is_data]
         return bool((self._layout.polarity < 0).any() or np.mean(signs < 0) > 0.15)
 
     def _polish(self, symbols: Symbols, fit: Fit) -> Acquired:
@@ -213,17 +214,15 @@ class Acquirer:
         """The equalized data, without the weakest quarter of the carriers."""
         data, gains = self._layout.data, fit.gains[self._layout.data]
         strong = data[gains >= np.quantile(gains, 0.25, method="lower")]
-        return np.asarray(fit.equalized()[fit.usable & (fit.training < 0)][:, strong])
+        return fit.equalized()[fit.usable & (fit.training < 0)][:, strong]
 
     def _misfit(self, fit: Fit) -> float:
         return lock.misfit(self._strong_symbols(fit), self._layout.alphabet)
 
     def _verified(self, found: Acquired) -> bool:
-        fit, layout = found.fit, self._layout
+        fit, layout, alphabet = found.fit, self._layout, self._layout.alphabet
         z = self._strong_symbols(fit)
         parameters = min(found.modes.basis[..., 0].size, len(layout.used)) + len(z) / 2
         fitted = parameters * z.size / (fit.usable.sum() * len(layout.used))
         # Read carrier by carrier too, since a comb of tones repeats from symbol to symbol.
-        return lock.verified(z.ravel(), layout.alphabet, fitted) and lock.looks_like_data(
-            z.T.ravel(), layout.alphabet
-        )
+        return lock.verified(z.ravel(), alphabet, fitted) and lock.looks_like_data(z.T.ravel(), alphabet)

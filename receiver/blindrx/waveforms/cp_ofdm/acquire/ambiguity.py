@@ -6,6 +6,7 @@ its turns. The likeliest few dozen paths are kept, since an early guess is often
 """
 
 import math
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -63,10 +64,8 @@ def _search(
     The covariance does not depend on the turns, so all paths share it and differ only in their means.
     """
     antennas, width = measured.shape
-    means, spare = (
-        np.zeros((_PATHS, antennas, width), np.complex128),
-        np.zeros((_PATHS, antennas, width), np.complex128),
-    )
+    means = np.zeros((_PATHS, antennas, width), np.complex128)
+    spare = np.zeros((_PATHS, antennas, width), np.complex128)
     costs, new_costs, origins = np.zeros(_PATHS), np.zeros(_PATHS), np.zeros(_PATHS, np.int64)
     waiting, column, paths = np.ones(width, np.bool_), np.zeros(width, np.complex128), 1
     for done in range(width):
@@ -92,9 +91,8 @@ def _search(
                 count = _insert(new_costs, origins, count, best, path * len(turns) + choice)
         while count > 1 and new_costs[count - 1] > new_costs[0] + _HOPELESS:
             count -= 1
-        spread = spread * max(nearest / (_OUTLIER * antennas), 1.0) + (
-            variance[k] if vague and choices > 1 else 0.0
-        )
+        spread *= max(nearest / (_OUTLIER * antennas), 1.0)
+        spread += variance[k] if vague and choices > 1 else 0.0
         for i in range(width):
             column[i] = cov[i, k]
         for path in range(count):
@@ -115,18 +113,15 @@ def _search(
 
 
 def _unwrap_band(
-    delays: Delays, profile: Array, given: Measurement, symmetry: int, band: int
+    delays: Delays, given: Measurement, symmetry: int, profile: Array, band: int
 ) -> tuple[float, Array, Array]:
     first, last = delays.spans[band, :2]
     measured, variance, certain = (np.ascontiguousarray(part[..., first:last]) for part in given)
     covariance = delays.covariance(profile, first, last) * np.mean(abs(given.channel) ** 2)
     mean = np.zeros_like(measured)
     power, turns = np.mean(abs(measured) ** 2, axis=0), np.exp(2j * np.pi * np.arange(symmetry) / symmetry)
-    return (
-        -_search(covariance, measured, variance, power, certain, turns, mean),
-        mean,
-        np.maximum(covariance.diagonal().real, 0),
-    )
+    cost = _search(covariance, measured, variance, power, certain, turns, mean)
+    return -cost, mean, np.maximum(covariance.diagonal().real, 0)
 
 
 def unwrap(delays: Delays, profiles: list[Array], given: Measurement, symmetry: int) -> tuple[Array, Array]:
@@ -137,13 +132,12 @@ def unwrap(delays: Delays, profiles: list[Array], given: Measurement, symmetry: 
     given = Measurement(*(part.copy() for part in given))
     strength = np.sum(abs(given.channel) ** 2, axis=0) * (1 + 30 * given.certain)
     best = int(np.argmax([strength[first:last].sum() for first, last, _, _ in delays.spans]))
-    trials = [_unwrap_band(delays, profile, given, symmetry, best) for profile in profiles]
+    settle = partial(_unwrap_band, delays, given, symmetry)
+    trials = [settle(profile, best) for profile in profiles]
     choice = int(np.argmax([trial[0] for trial in trials]))
     channel = np.zeros_like(given.channel)
     for band in sorted(range(len(delays.spans)), key=lambda band: abs(band - best)):
-        _, mean, spread = (
-            trials[choice] if band == best else _unwrap_band(delays, profiles[choice], given, symmetry, band)
-        )
+        _, mean, spread = trials[choice] if band == best else settle(profiles[choice], band)
         first, _, begin, end = delays.spans[band]
         core, own = slice(begin, end), slice(begin - first, end - first)
         channel[:, core] = given.channel[:, core] = mean[:, own]

@@ -63,9 +63,8 @@ def follow_pilots(layout: Layout, spectra: Array, noise: float, is_data: Array) 
 
 def too_few_signs(layout: Layout, signs: Array) -> bool:
     """Whether these leave the channel's sign open, though more of the polarity sequence would settle it."""
-    return bool(
-        len(layout.polarity) and _agreement(layout, layout.polarity) and not _agreement(layout, signs)
-    )
+    telling = len(layout.polarity) and _agreement(layout, layout.polarity)
+    return bool(telling and not _agreement(layout, signs))
 
 
 def _agreement(layout: Layout, signs: Array) -> float:
@@ -76,9 +75,10 @@ def _agreement(layout: Layout, signs: Array) -> float:
     return float(matches.max() + matches.min())
 
 
-def from_moments(layout: Layout, spectra: Array, noise: float, signs: Array) -> Measurement:
+def from_moments(layout: Layout, spectra: Array, signs: Array) -> Measurement:
     """Each carrier's size from its power, and its phase, up to the symmetry m, from its mth power."""
     count, alphabet = spectra.shape[1], layout.alphabet
+    noise = 1.0  # the spectra are scaled to make it so
     symbols, directions = combine_blindly(spectra)
     power = np.maximum(np.mean(abs(symbols) ** 2, axis=0) - noise, 0.1 * noise / np.sqrt(count))
     raised = without_modulation(layout, symbols)

@@ -83,13 +83,11 @@ class _TapSolver:
             both = np.zeros((2, len(errors), length), complex)
             both[..., prefix : 2 * prefix] = errors, errors * self._tail
             both = fft.fft(both)
-            return np.asarray(
-                fft.ifft(np.sum(both[0] * early.conj() - both[1] * whole.conj(), axis=0))[: prefix + 1]
-            )
+            match = np.sum(both[0] * early.conj() - both[1] * whole.conj(), axis=0)
+            return np.asarray(fft.ifft(match)[: prefix + 1])
 
-        gram = LinearOperator(
-            self._guess.shape, lambda h: backward(forward(h)) + self._ridge * h, dtype=complex
-        )
+        shape = self._guess.shape
+        gram = LinearOperator(shape, lambda h: backward(forward(h)) + self._ridge * h, dtype=complex)
         h = cg(gram, backward(seen), rtol=3e-3, maxiter=8, M=self._guess)[0]
         return h, seen - forward(h)
 

@@ -51,7 +51,7 @@ class Fit:
     @property
     def gains(self) -> Array:
         """The SNR of each carrier."""
-        return np.asarray((1 / self.noise) @ power_of(self.channel) + 1e-12)
+        return (1 / self.noise) @ power_of(self.channel) + 1e-12
 
     def equalized(self) -> Array:
         """(symbols, K)."""
@@ -79,9 +79,8 @@ class Fit:
 
     def _combine(self, turned: Array, response: Array) -> Array:
         weights = response.conj() / self.noise[:, None, None]
-        return np.asarray(
-            np.sum(weights * turned, axis=0) / (np.sum((weights * response).real, axis=0) + 1e-12)
-        )
+        gains = np.sum((weights * response).real, axis=0) + 1e-12
+        return np.asarray(np.sum(weights * turned, axis=0) / gains)
 
     def _decide(self, z: Array, noise: Array) -> Array:
         """Sets `symbols`, and returns their variances."""

@@ -1,12 +1,11 @@
 """Symbol timing, carrier offset and clock error, before anything is known of the channel."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Array, Samples, spans
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.types import C8_1D, C8_2D
@@ -37,11 +36,8 @@ def _fold(window: C8_2D, size: int, start: int, count: int, products: C8_1D, pow
 def longest_steady(power: Array) -> slice:
     """The longest stretch near the usual power, which leaves out what surrounds a burst."""
     usual = np.sort(power)[3 * len(power) // 4] if len(power) else 0
-    edges = np.flatnonzero(np.diff(np.r_[False, (power > usual / 6) & (power < 4 * usual), False]))
-    if not len(edges):
-        return slice(0, 0)
-    best = 2 * int(np.argmax(edges[1::2] - edges[::2]))
-    return slice(int(edges[best]), int(edges[best + 1]))
+    steady = spans((power > usual / 6) & (power < 4 * usual))
+    return slice(*max(steady, key=lambda span: span[1] - span[0], default=(0, 0)))
 
 
 class PrefixCorrelation:
@@ -110,21 +106,13 @@ def integer_offset(layout: Layout, bins: Array) -> int:
     return int(shifts[score.argmax()])
 
 
-class Combined(NamedTuple):
-    """The antennas of each carrier, joined along their principal direction."""
-
-    symbols: Array
-    """(symbols, K)."""
-    directions: Array
-    """(antennas, K), of unit length."""
-
-
-def combine_blindly(spectra: Array) -> Combined:
+def combine_blindly(spectra: Array) -> tuple[Array, Array]:
+    """Joins each carrier's antennas along their principal direction: (symbols, K), and (antennas, K)."""
     if len(spectra) == 1:
-        return Combined(spectra[0], np.ones((1, spectra.shape[2])))
+        return spectra[0], np.ones((1, spectra.shape[2]))
     by_carrier = spectra.transpose(2, 0, 1)
     directions = np.linalg.eigh(by_carrier @ by_carrier.conj().transpose(0, 2, 1))[1][..., -1].T
-    return Combined(np.einsum("ak,ank->nk", directions.conj(), spectra), directions)
+    return np.einsum("ak,ank->nk", directions.conj(), spectra), directions
 
 
 def without_modulation(layout: Layout, symbols: Array) -> Array:

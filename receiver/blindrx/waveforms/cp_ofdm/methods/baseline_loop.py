@@ -9,17 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import lock
 from blindrx.dsp.decide import decide
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, kernel
-from blindrx.dsp.jit.scalar import int64
 from blindrx.dsp.jit.types import C8_2D, C8_3D, I8_1D, I8_2D
 from blindrx.waveforms.cp_ofdm.delays import Modes
 from blindrx.waveforms.cp_ofdm.methods import estimate as e
 from blindrx.waveforms.cp_ofdm.track import state as s
-from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, open_batch
+from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, goes_on, open_batch
 
 NEXT_ROW, SEQUENCES = range(2)
 
@@ -58,9 +56,8 @@ def _denoise(base: Baseline, kind: int, response: Samples) -> None:
             for column in range(0, matrix.shape[1], 8):
                 total = v.zeros()
                 for k in range(len(matrix)):
-                    total += v.multiply(
-                        v.load(matrix, (k, column)), v.splat_complex(base.measured[a, first + k])
-                    )
+                    measured = v.splat_complex(base.measured[a, first + k])
+                    total += v.multiply(v.load(matrix, (k, column)), measured)
                 v.store(base.work, (0, column), total)
             for k in range(base.spans[band, 2], base.spans[band, 3]):
                 response[a, k] = base.work[0, k - first]
@@ -112,15 +109,13 @@ def _follow_decisions(machine: Machine, base: Baseline, response: Samples) -> No
 
 @entry
 def track(
-    machine: Machine, own: e.Estimate, base: Baseline, data: C8_2D, origin: int, count: int, sink: Sink
+    machine: Machine, own: e.Estimate, base: Baseline, data: C8_2D, origin: int, sink: Sink, at: int, end: int
 ) -> int:
-    """As `track.track`."""
-    at = int64(0)
-    while at < count and (at == 0 or sink.verdicts[at - 1] != lock.LOST):
-        size = open_batch(machine, data, origin, count - at, sink.verdicts[at:])
+    """As `loop.track`."""
+    while goes_on(sink, at, end):
+        size = open_batch(machine, data, origin, end - at, sink.verdicts[at:])
         _train(machine, base, size, own.response)
         e.apply(machine, own, size, sink.verdicts[at:])
         _follow_decisions(machine, base, own.response)
-        close_batch(machine, size, own.errors, sink, at)
-        at += size
+        at = close_batch(machine, size, own.errors, sink, at)
     return at

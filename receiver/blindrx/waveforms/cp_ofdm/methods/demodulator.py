@@ -18,6 +18,7 @@ from blindrx.waveforms.cp_ofdm.paper import subspace_kernels
 from blindrx.waveforms.cp_ofdm.paper.baselines import Carriers
 from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel, blind_channel
 from blindrx.waveforms.cp_ofdm.settings import SUBSPACE_METHODS, Settings
+from blindrx.waveforms.cp_ofdm.track.tracker import Run
 
 _DECISION_MEMORY = 1 - 2 / 21  # as steady as the paper's mean of 20 symbols
 _MOST_LEAK = 0.1
@@ -26,9 +27,8 @@ _MOST_LEAK = 0.1
 class _BaselineDemodulator(Demodulator):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._factor = (
-            1.0 if settings.method == "training" else settings.forgetting_factor or _DECISION_MEMORY
-        )
+        factor = settings.forgetting_factor or _DECISION_MEMORY
+        self._factor = 1.0 if settings.method == "training" else factor
         self._modes = self._delays.modes(self._delays.flat)
 
     def acquire(self, window: Samples, start: int) -> Solution | None:
@@ -39,8 +39,8 @@ class _BaselineDemodulator(Demodulator):
         decided = np.full(len(layout.used), 2 / max(1 - self._factor, 1e-3))
         snr = found.fit.gains.mean() / layout.antennas
         denoisers = baseline_loop.denoisers(self._modes, snr * np.array([trained, decided]))
-        method = trackers.BaselineStart(self._factor, denoisers)
-        return partial(trackers.BaselineTracker, layout, self._delays, found, method, start)
+        run = Run(layout, self._delays, found, start)
+        return partial(trackers.BaselineTracker, run, self._factor, denoisers)
 
 
 class _SubspaceDemodulator(Demodulator):
@@ -77,16 +77,14 @@ class _SubspaceDemodulator(Demodulator):
             model, covariances, settings.forgetting_factor, settings.covariance_window
         )
         method = trackers.SubspaceStart(settings, model, self._formats[found.signed_pilots], memory)
-        return partial(trackers.SubspaceMethodTracker, layout, self._delays, found, method, start)
+        return partial(trackers.SubspaceMethodTracker, Run(layout, self._delays, found, start), method)
 
-    def _measured(
-        self, model: SubspaceModel, window: Samples, timing: Timing, is_data: Array
-    ) -> Array | None:
+    def _measured(self, model: SubspaceModel, x: Samples, timing: Timing, is_data: Array) -> Array | None:
         """Each antenna's covariance, if the window is long enough."""
         chosen = is_data[1:] & is_data[:-1]
         if chosen.sum() < self._settings.least_snapshots:
             return None
-        stream = read_stream(self._layout, window, timing, len(is_data))
+        stream = read_stream(self._layout, x, timing, len(is_data))
         return np.array([model.covariance(row, chosen) for row in stream])
 
     def _trained(self, model: SubspaceModel, found: Acquired) -> Array | None:
@@ -106,7 +104,7 @@ class _SubspaceDemodulator(Demodulator):
         if symbols is None:
             return None
         model = self._acquirer.model(self._acquirer.signed(symbols), self._settings.fold)
-        covariances = self._measured(model, window, symbols.timing, symbols.training < 0)
+        covariances = self._measured(model, window, symbols.timing, symbols.is_data)
         if covariances is None:
             return None
         rows = []

@@ -92,14 +92,10 @@ def apply(machine: Machine, own: Estimate, size: int, verdicts: Array) -> None:
 def mean_ratio(machine: Machine, antenna: int, k: int, sent: lanes.Pair) -> complex:
     """A carrier's spectrum over what was sent on it, averaged over the symbols to learn from."""
     batch = machine.batch
-    mask, y = (
-        v.load(batch.figures, (s.LEARN, 0)),
-        lanes.get(batch.spectra, antenna * len(machine.grid.used) + k),
-    )
+    mask = v.load(batch.figures, (s.LEARN, 0))
+    y = lanes.get(batch.spectra, antenna * len(machine.grid.used) + k)
     product = lanes.times_conjugate(lanes.times(y, lanes.get(batch.values, s.DEROTATION)), sent)
-    return lanes.total(
-        lanes.scaled(product, mask / ((sent[0] * sent[0] + sent[1] * sent[1]) * v.splat(v.total(mask))))
-    )
+    return lanes.total(lanes.scaled(product, mask / (lanes.power(sent) * v.splat(v.total(mask)))))
 
 
 @inline

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import lock
 from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.scalar import int64, phasor, squared
+from blindrx.dsp.jit.scalar import phasor, squared
 from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, U1_1D
 from blindrx.dsp.linalg import matrices
 from blindrx.dsp.loops import fixed_position
@@ -19,7 +18,7 @@ from blindrx.waveforms.cp_ofdm.methods import estimate as e
 from blindrx.waveforms.cp_ofdm.paper import subspace_kernels
 from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel
 from blindrx.waveforms.cp_ofdm.track import state as s
-from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, open_batch
+from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, goes_on, open_batch
 from blindrx.waveforms.cp_ofdm.track.reader import BATCH
 
 _BATCHES_PER_ESTIMATE = 3  # 48 symbols, where the paper has 50
@@ -44,6 +43,7 @@ class Format(NamedTuple):
 
 
 class Subspace(NamedTuple):
+    form: Format
     memory: subspace_kernels.Memory
     pilot_gains: C16_2D
     """(antennas, pilots). For `blind` it has no columns."""
@@ -52,18 +52,12 @@ class Subspace(NamedTuple):
 
 
 def format_of(layout: Layout, model: SubspaceModel, pilot_weight: float) -> Format:
-    return Format(
-        subspace_kernels.workshop(model),
-        model.fold,
-        pilot_weight,
-        matrices.padded(model.reduction.T),
-        layout.delayed(np.arange(layout.prefix + 1)).astype(np.complex64),
-        model.at_pilots,
-        np.zeros((layout.antennas, (BATCH + 1) * layout.period + SLACK), np.complex64),
-        np.zeros(layout.period + layout.fft_size + 8, np.complex64),
-        matrices.zeros(BATCH, model.reduction.shape[1]),
-        matrices.zeros(BATCH, model.dimension),
-    )
+    paths = layout.delayed(np.arange(layout.prefix + 1)).astype(np.complex64)
+    constants = model.fold, pilot_weight, matrices.padded(model.reduction.T), paths, model.at_pilots
+    stream = np.zeros((layout.antennas, (BATCH + 1) * layout.period + SLACK), np.complex64)
+    taper = np.zeros(layout.period + layout.fft_size + 8, np.complex64)
+    raw, reduced = matrices.zeros(BATCH, model.reduction.shape[1]), matrices.zeros(BATCH, model.dimension)
+    return Format(subspace_kernels.workshop(model), *constants, stream, taper, raw, reduced)
 
 
 @kernel
@@ -77,15 +71,8 @@ def _read_stream(machine: Machine, form: Format, data: Samples, origin: int, fir
             for n in range(0, count, 8):
                 v.store(form.stream, (a, n), v.load(data, (a, start // ONE + n)))
     else:
-        interpolate(
-            data,
-            start - lead(grid.interpolator) * ONE,
-            int(clock.step * ONE),
-            grid.interpolator,
-            form.stream,
-            0,
-            count,
-        )
+        position, step = start - lead(grid.interpolator) * ONE, int(clock.step * ONE)
+        interpolate(data, position, step, grid.interpolator, form.stream, 0, count)
     weight, turn = 1 + 0j, phasor(-clock.frequency * clock.step)
     for n in range(len(form.taper)):
         form.taper[n], weight = weight, weight * turn
@@ -97,10 +84,10 @@ def _tapered(form: Format, antenna: int, start: int, n: int) -> v.Vector:
 
 
 @kernel
-def _absorb(machine: Machine, form: Format, space: Subspace, data: Samples, origin: int, size: int) -> None:
+def _absorb(machine: Machine, space: Subspace, data: Samples, origin: int, size: int) -> None:
     """Adds a snapshot for each two good data symbols in a row. Its phase does not matter."""
     good, period, fft_size = machine.batch.figures[s.LEARN], machine.grid.period, len(machine.reader.taper)
-    first = 0 if space.was_good[0] else 1
+    form, first = space.form, 0 if space.was_good[0] else 1
     _read_stream(machine, form, data, origin, first, size)
     for a in range(len(data)):
         count = 0
@@ -109,11 +96,9 @@ def _absorb(machine: Machine, form: Format, space: Subspace, data: Samples, orig
                 start = (lane - first) * period
                 for n in range(0, form.raw.shape[1], 8):
                     row = _tapered(form, a, start, n)
-                    v.store(
-                        form.raw,
-                        (count, n),
-                        row - _tapered(form, a, start, n + fft_size) if form.fold else row,
-                    )
+                    if form.fold:
+                        row -= _tapered(form, a, start, n + fft_size)
+                    v.store(form.raw, (count, n), row)
                 count += 1
         matrices.multiply(form.raw, False, form.reduction, 0.0, form.reduced)
         subspace_kernels.absorb(space.memory, a, form.reduced[:count])
@@ -126,56 +111,43 @@ def _follow_pilots(machine: Machine, gains: Array) -> None:
     for k in range(len(machine.grid.used)):
         if rate and pilot < gains.shape[1] and machine.grid.pilots[k] != 0:
             for a in range(len(gains)):
-                gains[a, pilot] += (
-                    e.mean_ratio(machine, a, k, e.sent_pilot(machine, k)) - gains[a, pilot]
-                ) * rate
+                measured = e.mean_ratio(machine, a, k, e.sent_pilot(machine, k))
+                gains[a, pilot] += (measured - gains[a, pilot]) * rate
             pilot += 1
 
 
 @entry
-def renew(machine: Machine, form: Format, space: Subspace, response: C8_2D) -> None:
+def renew(machine: Machine, space: Subspace, response: C8_2D) -> None:
     """Sets the response from the subspace. A blind one takes its complex gain from the joint tracker."""
+    form, gains = space.form, space.pilot_gains
     for a in range(len(response)):
-        subspace_kernels.solve_taps(
-            form.shop, space.memory, a, form.at_pilots, space.pilot_gains[a], form.pilot_weight
-        )
+        subspace_kernels.solve_taps(form.shop, space.memory, a, form.at_pilots, gains[a], form.pilot_weight)
         taps, match, energy = space.memory.taps[a], 0j, 1e-30
         for k in range(response.shape[1]):
             total = 0j
             for n in range(len(taps)):
                 total += taps[n] * form.paths[n, k]
             response[a, k] = total
-            match, energy = (
-                match + machine.carriers.channel[a, 0, k] * total.conjugate(),
-                energy + squared(total),
-            )
-        if not space.pilot_gains.shape[1]:
+            match += machine.carriers.channel[a, 0, k] * total.conjugate()
+            energy += squared(total)
+        if not gains.shape[1]:
             for k in range(response.shape[1]):
                 response[a, k] *= match * (1 / energy)
 
 
 @entry
 def track(
-    machine: Machine,
-    own: e.Estimate,
-    form: Format,
-    space: Subspace,
-    data: C8_2D,
-    origin: int,
-    count: int,
-    sink: Sink,
+    machine: Machine, own: e.Estimate, space: Subspace, x: C8_2D, origin: int, sink: Sink, at: int, end: int
 ) -> int:
-    """As `track.track`."""
-    at = int64(0)
-    while at < count and (at == 0 or sink.verdicts[at - 1] != lock.LOST):
-        size = open_batch(machine, data, origin, count - at, sink.verdicts[at:])
+    """As `loop.track`."""
+    while goes_on(sink, at, end):
+        size = open_batch(machine, x, origin, end - at, sink.verdicts[at:])
         e.apply(machine, own, size, sink.verdicts[at:])
-        _absorb(machine, form, space, data, origin, size)
+        _absorb(machine, space, x, origin, size)
         _follow_pilots(machine, space.pilot_gains)
         if (machine.loops.batches + 1) % _BATCHES_PER_ESTIMATE == 0:
-            for a in range(len(data)):
-                subspace_kernels.iterate(form.shop, space.memory, a)
-            renew(machine, form, space, own.response)
-        close_batch(machine, size, own.errors, sink, at)
-        at += size
+            for a in range(len(x)):
+                subspace_kernels.iterate(space.form.shop, space.memory, a)
+            renew(machine, space, own.response)
+        at = close_batch(machine, size, own.errors, sink, at)
     return at

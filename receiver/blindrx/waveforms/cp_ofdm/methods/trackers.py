@@ -7,21 +7,13 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import View
 from blindrx.waveforms.contract import Estimates
-from blindrx.waveforms.cp_ofdm.acquire.acquisition import Acquired
-from blindrx.waveforms.cp_ofdm.delays import Delays
-from blindrx.waveforms.cp_ofdm.layout import Layout
 from blindrx.waveforms.cp_ofdm.methods import baseline_loop, subspace_loop
 from blindrx.waveforms.cp_ofdm.methods.estimate import estimate
 from blindrx.waveforms.cp_ofdm.paper import subspace_kernels
 from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel
 from blindrx.waveforms.cp_ofdm.settings import Settings
 from blindrx.waveforms.cp_ofdm.track.loop import Sink
-from blindrx.waveforms.cp_ofdm.track.tracker import JointTracker
-
-
-class BaselineStart(NamedTuple):
-    forgetting_factor: float
-    denoisers: Samples
+from blindrx.waveforms.cp_ofdm.track.tracker import JointTracker, Run
 
 
 class SubspaceStart(NamedTuple):
@@ -32,8 +24,8 @@ class SubspaceStart(NamedTuple):
 
 
 class _MethodTracker(JointTracker):
-    def __init__(self, layout: Layout, delays: Delays, found: Acquired, origin: int, start: int) -> None:
-        super().__init__(layout, delays, found, origin, start)
+    def __init__(self, run: Run, start: int) -> None:
+        super().__init__(run, start)
         self._own = estimate(self._response)
 
     def _errors(self) -> Array:
@@ -46,22 +38,15 @@ class _MethodTracker(JointTracker):
 class BaselineTracker(_MethodTracker):
     """Until a training sequence has passed, it starts from what acquisition found."""
 
-    def __init__(
-        self, layout: Layout, delays: Delays, found: Acquired, method: BaselineStart, origin: int, start: int
-    ) -> None:
-        super().__init__(layout, delays, found, origin, start)
-        self._base = baseline_loop.Baseline(
-            method.forgetting_factor,
-            delays.spans,
-            method.denoisers,
-            self._own.response.copy(),
-            np.zeros_like(self._own.response),
-            np.zeros(2, np.int64),
-            np.zeros((1, method.denoisers.shape[2]), np.complex64),
-        )
+    def __init__(self, run: Run, forgetting_factor: float, denoisers: Samples, start: int) -> None:
+        super().__init__(run, start)
+        measured, work = self._own.response.copy(), np.zeros((1, denoisers.shape[2]), np.complex64)
+        state = measured, np.zeros_like(measured), np.zeros(2, np.int64), work
+        self._base = baseline_loop.Baseline(forgetting_factor, self._delays.spans, denoisers, *state)
 
-    def _track(self, view: View, count: int, sink: Sink) -> int:
-        return baseline_loop.track(self._machine, self._own, self._base, view.data, view.origin, count, sink)
+    def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
+        state = self._machine, self._own, self._base
+        return baseline_loop.track(*state, view.data, view.origin, sink, at, end)
 
     def _window_moved(self, shift: int) -> None:
         super()._window_moved(shift)
@@ -81,42 +66,37 @@ class BaselineTracker(_MethodTracker):
 class SubspaceMethodTracker(_MethodTracker):
     _INTERPOLATES = True
 
-    def __init__(
-        self, layout: Layout, delays: Delays, found: Acquired, method: SubspaceStart, origin: int, start: int
-    ) -> None:
-        super().__init__(layout, delays, found, origin, start)
-        self._method, self._form = method, method.form
-        self._pilots = layout.piloted if method.settings.method == "semi-blind" else layout.piloted[:0]
+    def __init__(self, run: Run, method: SubspaceStart, start: int) -> None:
+        super().__init__(run, start)
+        self._method = method
+        self._pilots = run.layout.piloted[: None if method.settings.method == "semi-blind" else 0]
         gains = np.array(self._response[:, self._pilots], complex, order="C")
-        self._space = subspace_loop.Subspace(
-            subspace_kernels.copied(method.memory), gains, np.zeros(1, np.uint8)
-        )
-        subspace_loop.renew(self._machine, self._form, self._space, self._own.response)
+        memory = subspace_kernels.copied(method.memory)
+        self._space = subspace_loop.Subspace(method.form, memory, gains, np.zeros(1, np.uint8))
+        subspace_loop.renew(self._machine, self._space, self._own.response)
 
     @property
     def needs_from(self) -> int:
         return super().needs_from - self._layout.period - 2
 
-    def _track(self, view: View, count: int, sink: Sink) -> int:
-        state = self._machine, self._own, self._form, self._space
-        return subspace_loop.track(*state, view.data, view.origin, count, sink)
+    def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
+        state = self._machine, self._own, self._space
+        return subspace_loop.track(*state, view.data, view.origin, sink, at, end)
 
     def _window_moved(self, shift: int) -> None:
         """The covariance belongs to the old window, so it starts again from the taps, as from training."""
-        layout, (settings, model, _, _) = self._layout, self._method
+        layout, (given, model, form, _) = self._layout, self._method
         taps = np.pad(self.channel()[:, 0], ((0, 0), (layout.prefix, layout.prefix)))
         moved = taps[:, layout.prefix + shift :][:, : layout.prefix + 1]
         covariances = np.array([model.channel_covariance(row) for row in moved])
-        memory = subspace_kernels.memory(
-            model, covariances, settings.forgetting_factor, settings.covariance_window
-        )
+        memory = subspace_kernels.memory(model, covariances, given.forgetting_factor, given.covariance_window)
         gains = self._space.pilot_gains * layout.delayed(-shift)[self._pilots]
-        self._space = subspace_loop.Subspace(memory, gains, np.zeros(1, np.uint8))
+        self._space = subspace_loop.Subspace(form, memory, gains, np.zeros(1, np.uint8))
         super()._window_moved(shift)
 
     def channel(self) -> Samples:
         """The subspace's own taps, which unlike a fit to the carriers are right in the guard band too."""
         taps = self._space.memory.taps
-        shapes = taps @ self._form.paths
+        shapes = taps @ self._method.form.paths
         gains = np.sum(self._own.response * shapes.conj(), 1) / (np.sum(abs(shapes) ** 2, 1) + 1e-30)
         return np.asarray(taps * gains[:, None], np.complex64)[:, None]

@@ -88,9 +88,9 @@ class SubspaceModel:
             raise ValueError(f"samples should be one row of at least two symbols, {2 * period} samples")
         windows = np.lib.stride_tricks.sliding_window_view(stream[self.prefix :], self.fft_size + period)
         rows = windows[::period]
-        return np.asarray(
-            (rows[:, :period] - rows[:, self.fft_size :]) @ self.reduction.T if self.fold else rows
-        )
+        if self.fold:
+            rows = (rows[:, :period] - rows[:, self.fft_size :]) @ self.reduction.T
+        return rows
 
     def covariance(self, samples: ArrayLike, chosen: Array | slice = slice(None)) -> Array:
         """The mean outer product of the snapshots (eq. 10), or of those `chosen`."""
@@ -107,12 +107,12 @@ class SubspaceModel:
 
         `zeros` counts the channel zeros on data carriers, each of which adds a vector unless folded (III-B).
         """
-        return np.asarray(np.linalg.eigh(covariance)[1][:, : self.dimension - self.rank + zeros])
+        return np.linalg.eigh(covariance)[1][:, : self.dimension - self.rank + zeros]
 
     def quadratic_form(self, noise: Array) -> Array:
         """Q, such that hᴴ·Q·h = ‖Gᴴ·H(h)‖² for the noise subspace G."""
         lifted = self.lift @ noise
-        return np.asarray(self.delays.conj().T @ ((lifted @ lifted.conj().T) * self.coupling) @ self.delays)
+        return self.delays.conj().T @ ((lifted @ lifted.conj().T) * self.coupling) @ self.delays
 
     def pilot_rows(self, gains: ArrayLike) -> tuple[Array, Array]:
         """F_pil of eq. 14, and the measured gains as an array, once checked against it."""
@@ -124,7 +124,7 @@ class SubspaceModel:
 
 def blind_channel(form: Array) -> Array:
     """The L + 1 taps of unit norm that minimise the quadratic form (III-A). Their gain is arbitrary."""
-    return np.asarray(np.linalg.eigh(form)[1][:, 0])
+    return np.linalg.eigh(form)[1][:, 0]
 
 
 def scale_to_pilots(model: SubspaceModel, taps: Array, pilot_gains: ArrayLike) -> Array:
@@ -145,4 +145,4 @@ def semi_blind_channel(
     rows, measured = model.pilot_rows(pilot_gains)
     floor = np.linalg.eigvalsh(form)[0] - 1e-14 * np.trace(form).real
     gram = form - floor * np.eye(len(form)) + weight * rows.conj().T @ rows
-    return np.asarray(np.linalg.solve(gram, weight * measured @ rows.conj()))
+    return np.linalg.solve(gram, weight * measured @ rows.conj())

@@ -17,7 +17,7 @@ from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.types import C8_2D, C8_3D, C16_1D, C16_2D, I8_1D
 from blindrx.dsp.linalg import cholesky, matrices
-from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel
+from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel, blind_channel
 
 _LOADING = 1e-6  # of R's mean diagonal: about its rounding error
 _BISECTIONS = 10
@@ -55,41 +55,22 @@ class Memory(NamedTuple):
 
 
 def workshop(model: SubspaceModel) -> Workshop:
-    size, vectors, taps, bins = (
-        model.dimension,
-        model.dimension - model.rank,
-        model.prefix + 1,
-        len(model.lift),
-    )
-    return Workshop(
-        size,
-        vectors,
-        matrices.padded(model.lift.T),
-        matrices.padded(model.coupling.conj()),
-        matrices.padded(model.delays.conj()),
-        matrices.zeros(size, size),
-        matrices.zeros(vectors, bins),
-        matrices.zeros(bins, bins),
-        matrices.zeros(bins, taps),
-        matrices.zeros(taps, taps),
-        np.zeros((taps, taps), complex),
-        np.zeros((taps, taps), complex),
-    )
+    size, vectors = model.dimension, model.dimension - model.rank
+    taps, bins = model.prefix + 1, len(model.lift)
+    constants = map(matrices.padded, (model.lift.T, model.coupling.conj(), model.delays.conj()))
+    shapes = (size, size), (vectors, bins), (bins, bins), (bins, taps), (taps, taps)
+    work = [*(matrices.zeros(*shape) for shape in shapes), *np.zeros((2, taps, taps), complex)]
+    return Workshop(size, vectors, *constants, *work)
 
 
 def memory(model: SubspaceModel, covariances: Array, factor: float | None, window: int | None) -> Memory:
     """Starts from a covariance for each antenna, by a full eigendecomposition."""
     antennas, noise = len(covariances), np.array([model.noise_subspace(each) for each in covariances])
     prior = matrices.padded(covariances.conj())
-    return Memory(
-        factor or max(1 - 0.75 / model.rank, 0.95),
-        matrices.padded(prior),
-        matrices.padded(noise.conj()),
-        prior,
-        np.zeros((antennas, window or 0, prior.shape[2]), np.complex64),
-        np.zeros(antennas, np.int64),
-        np.array([np.linalg.eigh(model.quadratic_form(each))[1][:, 0] for each in noise]),
-    )
+    factor, seen = factor or max(1 - 0.75 / model.rank, 0.95), np.zeros(antennas, np.int64)
+    recent = np.zeros((antennas, window or 0, prior.shape[2]), np.complex64)
+    taps = np.array([blind_channel(model.quadratic_form(each)) for each in noise])
+    return Memory(factor, matrices.padded(prior), matrices.padded(noise.conj()), prior, recent, seen, taps)
 
 
 def copied(state: Memory) -> Memory:

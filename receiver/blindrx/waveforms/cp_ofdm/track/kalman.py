@@ -71,16 +71,10 @@ def new_bank(modes: Modes, antennas: int) -> Bank:
     padded = -(-width // 8) * 8
     basis = np.zeros((bands, count, padded), np.complex64)
     basis[..., :width] = modes.basis
-    return Bank(
-        modes.spans,
-        basis,
-        np.zeros((bands, 1, padded), np.complex64),
-        np.zeros((bands, count)),
-        np.zeros((antennas, bands, count), Mode.fields),
-        np.zeros((antennas * bands, 2, padded), np.complex64),
-        np.ones(antennas),
-        np.full(1, SLOWEST),
-    )
+    weights, sizes = np.zeros((bands, 1, padded), np.complex64), np.zeros((bands, count))
+    states = np.zeros((antennas, bands, count), Mode.fields)
+    own = np.zeros((antennas * bands, 2, padded), np.complex64)
+    return Bank(modes.spans, basis, weights, sizes, states, own, np.ones(antennas), np.full(1, SLOWEST))
 
 
 @inline
@@ -112,11 +106,8 @@ def _rotate(bank: Bank, band: int, i: int, j: int, inner: complex) -> None:
         a, b = bank.modes[antenna, band, i], bank.modes[antenna, band, j]
         a.value, b.value = cos * a.value - sin * b.value, cos * b.value + sin.conjugate() * a.value
         a.slope, b.slope = cos * a.slope - sin * b.slope, cos * b.slope + sin.conjugate() * a.slope
-        d00, d01, d11 = (
-            (1 - kept) * (b.p00 - a.p00),
-            (1 - kept) * (b.p01 - a.p01),
-            (1 - kept) * (b.p11 - a.p11),
-        )
+        mixed = 1 - kept
+        d00, d01, d11 = mixed * (b.p00 - a.p00), mixed * (b.p01 - a.p01), mixed * (b.p11 - a.p11)
         a.p00, a.p01, a.p11 = a.p00 + d00, a.p01 + d01, a.p11 + d11
         b.p00, b.p01, b.p11 = b.p00 - d00, b.p01 - d01, b.p11 - d11
 
@@ -174,10 +165,8 @@ def _innovations(bank: Bank, carriers: s.Carriers, antenna: int, band: int, mome
         weights = v.load(bank.weights, (band, 0, k))
         value = weights * (v.load(carriers.channel, (antenna, 0, first + k)) - v.load(bank.own, (row, 0, k)))
         slope = weights * (v.load(carriers.channel, (antenna, 1, first + k)) - v.load(bank.own, (row, 1, k)))
-        level, tilt = (
-            v.load(carriers.gradient, (antenna, 0, first + k)),
-            v.load(carriers.gradient, (antenna, 1, first + k)),
-        )
+        level = v.load(carriers.gradient, (antenna, 0, first + k))
+        tilt = v.load(carriers.gradient, (antenna, 1, first + k))
         v.store(bank.own, (row, 0, k), level + n * value + sum_t * slope)
         v.store(bank.own, (row, 1, k), tilt + sum_t * value + sum_tt * slope)
 
@@ -227,9 +216,8 @@ def update(bank: Bank, carriers: s.Carriers, moments: Moments, again: bool) -> f
                 moved += squared(change) * size
     synthesise(bank, carriers)
     if not again:
-        bank.speed[0] = min(
-            max(bank.speed[0] * math.exp(0.25 * (agreement / total + _EAGERNESS)), SLOWEST), FASTEST
-        )
+        speed = bank.speed[0] * math.exp(0.25 * (agreement / total + _EAGERNESS))
+        bank.speed[0] = min(max(speed, SLOWEST), FASTEST)
     return float(moved / (bank.own.shape[0] * bank.own.shape[2]))
 
 

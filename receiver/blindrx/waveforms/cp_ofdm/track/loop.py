@@ -17,7 +17,6 @@ from blindrx.dsp import fft, lock
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.scalar import int64
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, U1_1D
 from blindrx.dsp.loops import Sampler, advance, steer_carrier
 from blindrx.waveforms.cp_ofdm.layout import Grid
@@ -129,23 +128,27 @@ def open_batch(machine: Machine, data: Samples, origin: int, count: int, verdict
 
 
 @kernel
-def close_batch(machine: Machine, size: int, errors: Floats, sink: Sink, at: int) -> None:
-    """Puts out the equalized lanes with each carrier's error power, and moves on."""
+def close_batch(machine: Machine, size: int, errors: Floats, sink: Sink, at: int) -> int:
+    """Puts out the equalized lanes with each carrier's error power, moves on, and returns the next `at`."""
     _emit(machine, size, errors, sink, at)
     _steer(machine.clock, machine.grid.period, machine.batch, _moments(machine.batch), size)
     kalman.predict(machine.bank, machine.carriers)
     machine.loops.batches += 1
+    return at + size
+
+
+@inline
+def goes_on(sink: Sink, at: int, end: int) -> bool:
+    return bool(at < end and (at == 0 or sink.verdicts[at - 1] != lock.LOST))
 
 
 @entry
-def track(machine: Machine, data: C8_2D, origin: int, count: int, sink: Sink) -> int:
-    """Does `count` symbols, or fewer if the lock is lost, and returns how many.
+def track(machine: Machine, data: C8_2D, origin: int, sink: Sink, at: int, end: int) -> int:
+    """Fills the sink from symbol `at` to `end`, or until the lock is lost, and returns how far.
 
     Only the last call of a run may end in part of a batch.
     """
-    at = int64(0)
-    while at < count and (at == 0 or sink.verdicts[at - 1] != lock.LOST):
-        size = open_batch(machine, data, origin, count - at, sink.verdicts[at:])
-        close_batch(machine, size, machine.carriers.figures[s.NOISE], sink, at)
-        at += size
+    while goes_on(sink, at, end):
+        size = open_batch(machine, data, origin, end - at, sink.verdicts[at:])
+        at = close_batch(machine, size, machine.carriers.figures[s.NOISE], sink, at)
     return at

@@ -62,18 +62,14 @@ def _place_windows(grid: Grid, clock: Sampler, data: Samples, origin: int, count
         late = 0.0
         if resampled:
             position = fixed_position(clock, origin, after - lead(grid.interpolator))
-            interpolate(
-                data, position, int(clock.step * ONE), grid.interpolator, work.resampled, lane * size, size
-            )
+            step = int(clock.step * ONE)
+            interpolate(data, position, step, grid.interpolator, work.resampled, lane * size, size)
             work.starts[lane] = lane * size
         else:
             centred = clock.fraction + after + (size - 1) / 2 * (clock.step - 1)
             start = math.floor(centred + 0.5)
-            work.starts[lane], late, after = (
-                clock.whole - origin + start,
-                centred - start,
-                start - clock.fraction,
-            )
+            work.starts[lane] = clock.whole - origin + start
+            late, after = centred - start, start - clock.fraction
         cycles = late * grid.used[0] / size - clock.phase - clock.frequency * after
         lanes.put_lane(work.ramps, 0, lane, phasor(cycles))
         lanes.put_lane(work.ramps, 1, lane, phasor(late / size))

@@ -1,6 +1,7 @@
 """The Python owner of the joint tracker: it sizes the kernels' work, and keeps the FFT window in place."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,16 +26,23 @@ _MOST_CLOCK_ERROR = 1e-3
 _RENEWAL_INTERVAL, _MOST_MODE_POWER = 16 * _UPKEEP_INTERVAL, 4.0  # modes that suit the channel have 1
 
 
-class JointTracker:
-    """Follows one run from the first symbol that needs no sample before `start`.
+class Run(NamedTuple):
+    """What a tracker starts from. `origin` is where the acquisition window began."""
 
-    `origin` is where the acquisition window began.
-    """
+    layout: Layout
+    delays: Delays
+    found: Acquired
+    origin: int
+
+
+class JointTracker:
+    """Follows one run from the first symbol that needs no sample before `start`."""
 
     _INTERPOLATES = False
     """Whether a subclass reads between samples even while this does not."""
 
-    def __init__(self, layout: Layout, delays: Delays, found: Acquired, origin: int, start: int) -> None:
+    def __init__(self, run: Run, start: int) -> None:
+        layout, delays, found, origin = run
         self._layout, self._delays = layout, delays
         timing, fit = found.timing, found.fit
         resampling = needs_resampling(layout.grid, timing.step)
@@ -44,9 +52,8 @@ class JointTracker:
         period = layout.period * timing.step
         first = math.ceil((start - origin + room - timing.position) / period)
         timing = timing.moved(first * period)
-        phase = timing.phase + np.interp(first, np.flatnonzero(fit.usable), fit.phases[fit.usable]) / (
-            2 * np.pi
-        )
+        radians = np.interp(first, np.flatnonzero(fit.usable), fit.phases[fit.usable])
+        phase = timing.phase + radians / (2 * np.pi)
         clock = self._clock = new_sampler(timing.position, timing.step, phase, timing.frequency, origin)
         loops = s.Loops.new(signed_pilots=found.signed_pilots, usual=found.misfit)
         self._carriers = s.carriers(layout)
@@ -56,9 +63,8 @@ class JointTracker:
         # White noise that bends the channel as much in 30 symbols as a sinusoid with this slope does.
         speed = (100 * (np.sum(abs(fit.slope) ** 2) / np.sum(abs(channel) ** 2)) ** 2) ** (1 / 3)
         bank = self._start_bank(found.modes, channel, fit.slope, speed, count / 2, min(abs(time), 4 * count))
-        self._machine = Machine(
-            layout.grid, bank, clock, loops, self._carriers, s.batch(layout), reader(layout)
-        )
+        scratch = s.batch(layout), reader(layout)
+        self._machine = Machine(layout.grid, bank, clock, loops, self._carriers, *scratch)
         self._profile = delays.measure(channel)
         self._done, self._upkeep_at, self._renewed = 0, _FIRST_UPKEEP, 0
 
@@ -87,7 +93,7 @@ class JointTracker:
     @property
     def _response(self) -> Samples:
         """(antennas, K), in the middle of the next batch."""
-        return self._machine.carriers.channel[:, 0, : len(self._layout.used)]
+        return self._carriers.channel[:, 0, : len(self._layout.used)]
 
     @property
     def needs_from(self) -> int:
@@ -101,62 +107,49 @@ class JointTracker:
         count = max(math.floor((view.end - whole - fraction - reach) / (self._layout.period * step)) + 1, 0)
         return int(min(count if final else count // BATCH * BATCH, self._upkeep_at - self._done))
 
-    def _track(self, view: View, count: int, sink: Sink) -> int:
-        return track(self._machine, view.data, view.origin, count, sink)
-
-    def _run(self, view: View, count: int) -> Sink:
-        """Does `count` symbols, which `_available` must have allowed. It stops early if the lock is lost."""
-        width = len(self._layout.data)
-        sink = Sink(
-            np.empty(count * width, np.complex64),
-            np.empty(count * width, np.float32),
-            np.empty(count, np.uint8),
-            np.empty(count),
-            np.empty(count, np.uint8),
-        )
-        done = self._track(view, count, sink)
-        self._done += done
-        if self._done == self._upkeep_at and sink.verdicts[done - 1] != lock.LOST:
-            self._upkeep()
-        if done == count:
-            return sink
-        return Sink(sink.symbols[: done * width], sink.noise[: done * width], *(x[:done] for x in sink[2:]))
+    def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
+        return track(self._machine, view.data, view.origin, sink, at, end)
 
     def advance(self, view: View, final: bool) -> Stretch | None:
-        sinks: list[Sink] = []
-        while not (sinks and sinks[-1].verdicts[-1] == lock.LOST) and (count := self._available(view, final)):
-            sinks.append(self._run(view, count))
-        return self._stretch(sinks) if sinks else None
-
-    def _stretch(self, sinks: list[Sink]) -> Stretch | None:
-        """Joins outputs, and leaves out the training symbols."""
-        parts = sinks[0] if len(sinks) == 1 else map(np.concatenate, zip(*sinks, strict=True))
-        symbols, noise, verdicts, positions, is_training = parts
-        width = len(self._layout.data)
-        if len(self._layout.training) and is_training.any():
-            kept = (is_training == 0) | (verdicts == lock.LOST)
-            if not kept.any():
-                return None
-            symbols, noise = (rows.reshape(-1, width)[kept].ravel() for rows in (symbols, noise))
-            verdicts, positions = verdicts[kept], positions[kept]
+        if not (count := self._available(view, final)):
+            return None
+        layout, width, done = self._layout, len(self._layout.data), 0
+        # Upkeep may hurry the clock, or move the window back, but by far less than this allows.
+        most = math.ceil(1.02 * (view.end - self.needs_from) / layout.period) + 2
+        symbols, noise = np.empty((most, width), np.complex64), np.empty((most, width), np.float32)
+        (verdicts, is_training), positions = np.empty((2, most), np.uint8), np.empty(most)
+        sink = Sink(symbols.ravel(), noise.ravel(), verdicts, positions, is_training)
+        while count:
+            reached = self._track(view, sink, done, done + count)
+            self._done, done = self._done + reached - done, reached
+            if verdicts[done - 1] == lock.LOST:
+                break
+            if self._done == self._upkeep_at:
+                self._upkeep()
+            count = min(self._available(view, final), most - done)
+        kept: Array | slice = slice(done)
+        if len(layout.training) and is_training[:done].any():  # training is not put out
+            kept = np.flatnonzero((is_training[:done] == 0) | (verdicts[:done] == lock.LOST))
+        if not len(positions := positions[kept]):
+            return None
         # A symbol arrives about half a prefix before its window.
-        arrivals = np.append(positions, positions[-1] + self._layout.period) - self._layout.prefix / 2
-        return Stretch(symbols[None], noise[None], width, verdicts, arrivals)
+        arrivals = np.append(positions, positions[-1] + layout.period) - layout.prefix / 2
+        symbols, noise = symbols[kept].reshape(1, -1), noise[kept].reshape(1, -1)
+        return Stretch(symbols, noise, width, verdicts[kept], arrivals)
 
     def _upkeep(self) -> None:
         """Hands the channel's common turn and tilt over to the carrier and clock, and centres its delays.
 
         The filters cannot tell these from fading, so without this they would wander for ever.
         """
-        layout, clock, carriers = self._layout, self._clock, self._machine.carriers
+        layout, clock, carriers, bank = self._layout, self._clock, self._carriers, self._machine.bank
         interval = min(self._done, _UPKEEP_INTERVAL)
         self._upkeep_at += interval
         channel, slope = self._response, carriers.channel[:, 1, : len(layout.used)]
         drift = self._delays.drift(channel, slope, carriers.noise)
         change = drift.clock * max(0.5 * interval / self._done, 0.2)
-        uncertainty = drift.clock_error * math.sqrt(
-            np.max(self._machine.bank.modes["p11"] * self._machine.bank.sizes / carriers.noise[:, None, None])
-        )
+        slope_errors = bank.modes["p11"] * bank.sizes / carriers.noise[:, None, None]
+        uncertainty = drift.clock_error * math.sqrt(slope_errors.max())
         if clock.step == 1 and abs(drift.clock) < 4 * uncertainty:
             change = 0.0
         change = min(max(clock.step + change, 1 - _MOST_CLOCK_ERROR), 1 + _MOST_CLOCK_ERROR) - clock.step
@@ -174,15 +167,13 @@ class JointTracker:
         earlier = layout.delayed(-shift) if shift else 1
         if shift:
             self._window_moved(shift)
-        bank = self._machine.bank
         profile = self._delays.measure(channel * earlier) if shift else profile
         self._profile += (profile - self._profile) * (1 if shift else 0.25)
         mode_power = np.mean(abs(bank.modes["value"]) ** 2 / bank.levels[:, None, None])
         if shift or mode_power > _MOST_MODE_POWER or self._done - self._renewed >= _RENEWAL_INTERVAL:
             modes = self._delays.modes(self._delays.widened(self._profile + profile))
-            bank = self._start_bank(
-                modes, channel * earlier, (slope + bend) * earlier, bank.speed[0], 2 * BATCH, 0
-            )
+            moved = channel * earlier, (slope + bend) * earlier
+            bank = self._start_bank(modes, *moved, bank.speed[0], 2 * BATCH, 0)
             self._machine, self._renewed = self._machine._replace(bank=bank), self._done
             return
         for band, (first, last, _, _) in enumerate(bank.spans):
@@ -196,7 +187,7 @@ class JointTracker:
 
     def _errors(self) -> Array:
         """The error power of each used carrier's symbols."""
-        return np.asarray(self._machine.carriers.figures[s.NOISE])
+        return np.asarray(self._carriers.figures[s.NOISE])
 
     def estimates(self) -> Estimates:
         layout, step = self._layout, self._clock.step

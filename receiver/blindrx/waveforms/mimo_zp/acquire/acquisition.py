@@ -7,13 +7,12 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.dsp.lines import strongest
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.auto import PilotedDemodulator
+from blindrx.waveforms._blocks.auto import BlockDemodulator
 from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
+from blindrx.waveforms.mimo_zp import chen
 from blindrx.waveforms.mimo_zp.acquire.rough import Rough, cyclic_correlations, likely_offsets, rough_channel
 from blindrx.waveforms.mimo_zp.layout import format_of
 from blindrx.waveforms.mimo_zp.paper.ambiguity import independent_mixing
-from blindrx.waveforms.mimo_zp.paper.identification import block_covariance
-from blindrx.waveforms.mimo_zp.paper.subspace import subspace_channel
 from blindrx.waveforms.mimo_zp.settings import Settings
 
 _TAILS = 3  # taps that a pulse adds to the channel, to within the accuracy of a rough estimate
@@ -28,6 +27,16 @@ def profile_of(format: BlockFormat) -> Array:
 def with_tails(format: BlockFormat) -> int:
     """The length of a channel that fills the guard, once pulses have spread it."""
     return min(format.guard + _TAILS, format.period - 1)
+
+
+def published_channel(settings: Settings, covariance: Array, branches: int, noise: float) -> Array:
+    """By the estimator of a paper's method."""
+    powers = chen.optimal_powers(settings.guard, settings.tau)
+    if settings.estimator == "subspace":
+        return chen.subspace_channel(covariance, branches, settings.layers, powers)
+    solve = chen.triangular_products if settings.estimator == "triangular" else chen.least_squares_products
+    products = solve(covariance, branches, powers, noise if settings.debias else 0.0)
+    return chen.channel_from_products(products, branches, settings.layers)
 
 
 def rough_channels(capture: Capture, link: BlockLink) -> Iterator[Rough]:
@@ -50,18 +59,15 @@ def rough_channels(capture: Capture, link: BlockLink) -> Iterator[Rough]:
     if capture.phases == 1:
         # Sampling error in the symbols' covariance limits the estimates above, but not the subspace.
         size = len(branches) * format.period
-        if (
-            size <= _LARGEST_SUBSPACE
-            and format.layers <= len(branches)
-            and blocks > format.layers * format.size
-        ):
-            covariance = block_covariance(branches[:, short.offset :], format.period)
-            taps = subspace_channel(covariance, len(branches), format.layers, profile[: format.guard])
+        spanned = format.layers <= len(branches) and blocks > format.layers * format.size
+        if spanned and size <= _LARGEST_SUBSPACE:
+            covariance = chen.block_covariance(branches[:, short.offset :], format.period)
+            taps = chen.subspace_channel(covariance, len(branches), format.layers, profile[: format.guard])
             yield short._replace(taps=taps)
         yield estimate(with_tails(format))
 
 
-class LayeredDemodulator(PilotedDemodulator):
+class LayeredDemodulator(BlockDemodulator):
     """What every method shares: the format, and resolving the mixing that the covariance leaves."""
 
     def __init__(self, settings: Settings) -> None:

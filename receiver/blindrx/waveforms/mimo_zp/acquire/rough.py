@@ -30,9 +30,8 @@ def cyclic_correlations(branches: Array, period: int, lags: int) -> Array:
         raise np.linalg.LinAlgError("too few samples for a block")
 
     def at(lag: int) -> Array:
-        return (
-            branches[:, lag : lag + blocks * period].reshape(len(branches), blocks, period).transpose(2, 0, 1)
-        )
+        rows = branches[:, lag : lag + blocks * period]
+        return rows.reshape(len(rows), blocks, period).transpose(2, 0, 1)
 
     earlier = np.ascontiguousarray(at(0).conj().swapaxes(1, 2))
     return np.array([np.ascontiguousarray(at(lag)) @ earlier / blocks for lag in range(lags)])

@@ -3,8 +3,8 @@
 import numpy as np
 
 from blindrx.arrays import Array
+from blindrx.waveforms.mimo_zp.layout import power_profile
 from blindrx.waveforms.mimo_zp.paper.identification import as_blocks
-from blindrx.waveforms.mimo_zp.precoding import power_profile
 
 
 def recoverable(antennas: int, layers: int, block_symbols: int, guard: int) -> bool:
@@ -31,9 +31,8 @@ def equalize(samples: Array, channel: Array, powers: Array, block_symbols: int, 
     """
     guard = len(powers)
     if np.ndim(channel) != 3 or len(channel) != len(np.atleast_2d(samples)) or channel.shape[2] > guard + 1:
-        raise ValueError(
-            f"the channel must be (antennas, layers, up to {guard + 1} taps), not {channel.shape}"
-        )
+        wanted = f"(antennas, layers, up to {guard + 1} taps)"
+        raise ValueError(f"the channel must be {wanted}, not {channel.shape}")
     if not noise >= 0:
         raise ValueError(f"noise = {noise}: a power cannot be negative")
     antennas, layers, _ = channel.shape

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.waveforms.mimo_zp.precoding import checked_powers, power_profile
+from blindrx.waveforms.mimo_zp.layout import checked_powers, power_profile
 
 
 def as_blocks(samples: Array, period: int) -> Array:

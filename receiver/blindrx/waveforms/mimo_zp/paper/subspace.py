@@ -8,9 +8,9 @@ without noise from K M blocks on, but only for a channel whose matrix H(z) keeps
 import numpy as np
 
 from blindrx.arrays import Array
+from blindrx.waveforms.mimo_zp.layout import power_profile
 from blindrx.waveforms.mimo_zp.paper.equalization import block_response
 from blindrx.waveforms.mimo_zp.paper.identification import partitioned, unstacked
-from blindrx.waveforms.mimo_zp.precoding import power_profile
 
 
 def subspace_channel(covariance: Array, antennas: int, layers: int, powers: Array) -> Array:

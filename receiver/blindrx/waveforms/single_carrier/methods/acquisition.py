@@ -91,13 +91,11 @@ class Acquisition:
             return self._conclude(retimed, start, True) if retimed else None
         given = self._settings.loading
         loadings = _LOADINGS if given is None else (given,)
-        retimed = self._retimed(
-            self._best_instants(grid, loadings), partial(self._second_order, loadings=loadings)
-        )
+        best = self._best_instants(grid, loadings)
+        retimed = self._retimed(best, partial(self._second_order, loadings=loadings))
         phases = range(self._margin, self._margin + self._shape.samples_per_symbol)
-        plain = self._decide(
-            _most_open(self._second_order(Grid(at, self._nominal), (given or 0,)) for at in phases)
-        )
+        as_they_come = (self._second_order(Grid(at, self._nominal), (given or 0,)) for at in phases)
+        plain = self._decide(_most_open(as_they_come))
         # Loading also hides the scatter of a short window, an advantage that does not last.
         if plain and (not retimed or plain.noise < 1.4 * retimed.noise):
             worst_noise = 3 * max(plain.noise, retimed.noise) if retimed else math.inf
@@ -154,12 +152,8 @@ class Acquisition:
         """Passes over the window with falling steps, from a spike at each of a few places."""
         shape, samples = self._shape, self._samples(grid)
         length = shape.size // shape.antennas
-        make = partial(
-            CMA,
-            oversampling=shape.oversampling,
-            constellation=shape.alphabet.name,
-            power=float(np.mean(np.abs(samples) ** 2)),
-        )
+        power, name = float(np.mean(np.abs(samples) ** 2)), shape.alphabet.name
+        make = partial(CMA, oversampling=shape.oversampling, constellation=name, power=power)
         trials = []
         for place in sorted({length // 2, length // 3, 2 * length // 3, (length - 1) // 2}):
             taps = np.zeros((shape.antennas, length), complex)
@@ -192,9 +186,8 @@ class Acquisition:
         symbols = trial.z / carrier
         if not lock.verified(symbols, alphabet, self._shape.size if self._settings.method == "cma" else 0):
             return None
-        return Decided(
-            trial, frequency, carrier, symbols, decisions, float(np.mean(abs(symbols - decisions) ** 2))
-        )
+        noise = float(np.mean(abs(symbols - decisions) ** 2))
+        return Decided(trial, frequency, carrier, symbols, decisions, noise)
 
     def _retimed(self, trial: Trial, again: Callable[[Grid], Trial]) -> Decided | None:
         """Corrects the clock by regressing the error on time · the output's derivative."""
@@ -216,9 +209,8 @@ class Acquisition:
         frames = self._samples(trial.grid).T.reshape(-1, shape.stride)
         targets = found.decisions * found.carrier
         count = len(targets) - GLIMPSE
-        response = np.array(
-            [targets[:count].conj() @ frames[k : k + count] for k in range(shape.order + GLIMPSE)]
-        )
+        lags = range(shape.order + GLIMPSE)
+        response = np.array([targets[:count].conj() @ frames[k : k + count] for k in lags])
         shares = np.linalg.norm(response[: shape.order + 1], axis=1)
         cursor = float(np.average(np.arange(len(shares)), weights=(shares / shares.max()) ** 4))
         return Acquired(

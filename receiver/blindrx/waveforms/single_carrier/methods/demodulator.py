@@ -1,4 +1,4 @@
-"""The paper's methods and CMA, as the supervisor sees them."""
+"""The paper's methods and CMA, as the engine sees them."""
 
 import math
 
@@ -29,10 +29,8 @@ class Demodulator:
             alphabet, settings.symbol_rate, settings.antennas, oversampling, settings.order
         )
         period, lags = shape.samples_per_symbol, max(shape.order + 1, 8)
-        first = min(
-            max(lags * _SYMBOLS_PER_LAG * min(math.ceil(1.2 / alphabet.spacing), 4), 8 * shape.size),
-            _LONGEST_SYMBOLS,
-        )
+        wanted = lags * _SYMBOLS_PER_LAG * min(math.ceil(1.2 / alphabet.spacing), 4)
+        first = min(max(wanted, 8 * shape.size), _LONGEST_SYMBOLS)
         longest = min(max(4 * first, _LONGEST_SYMBOLS // 2), _LONGEST_SYMBOLS)
         shortest = (2 * shape.tile + 2 * lags) * period + 2 * length(INTERPOLATOR)
         rate = period * settings.symbol_rate
@@ -42,17 +40,13 @@ class Demodulator:
 
     def detect(self, window: Samples) -> bool:
         clock = self._clock(window)
-        return clock.visible or (
-            clock.shaped and window.shape[1] <= _SHORT_WINDOW * self._shape.samples_per_symbol
-        )
+        short = window.shape[1] <= _SHORT_WINDOW * self._shape.samples_per_symbol
+        return clock.visible or (clock.shaped and short)
 
     def acquire(self, window: Samples, start: int) -> Acquired | None:
         return Acquisition(self._settings, self._shape, window, self._clock(window)).run(start)
 
     def _clock(self, window: Samples) -> Clock:
-        step = self._shape.samples_per_symbol / 2
-        if step == 1:
-            return find_clock(window)
-        return find_clock(
-            resample(window, 0, step, int(window.shape[1] / step), design(0.39 / step, 0.61 / step))
-        )
+        if (step := self._shape.samples_per_symbol / 2) != 1:
+            window = resample(window, 0, step, int(window.shape[1] / step), design(0.39 / step, 0.61 / step))
+        return find_clock(window)

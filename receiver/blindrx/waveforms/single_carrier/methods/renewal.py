@@ -55,8 +55,7 @@ class Renewed(Equalizer):
         statistics = replace(self._first, correlation=self._sums / self._count, symbols=self._count)
         old = self._state[self._row, : self._size]
         both = np.array([to_weights(self._design(statistics, self._design_delay)), old])
-        (new_power, shared), (_, old_power) = (
-            both.conj() @ statistics.lagged(statistics.correlation, 0) @ both.T
-        )
+        covariance = statistics.lagged(statistics.correlation, 0)
+        (new_power, shared), (_, old_power) = both.conj() @ covariance @ both.T
         if abs(shared) ** 2 > _AGREEMENT**2 * abs(new_power * old_power):
             old[:] = both[0] * shared / abs(shared) * np.sqrt(abs(old_power / new_power))

@@ -160,11 +160,8 @@ class CyclicRLS(Equalizer):
     def _restart(self) -> None:
         super()._restart()
         width = self._state.shape[1]
-        self._memory, self._root, self._scratch = (
-            self._first_memory.copied(),
-            aligned(width, width),
-            aligned(3, width),
-        )
+        self._memory = self._first_memory.copied()
+        self._root, self._scratch = aligned(width, width), aligned(3, width)
         self._root[: self._size, : self._size] = self._first_root
 
     def _adapt(self, x: Samples, at: int, count: int, out: Samples) -> None:

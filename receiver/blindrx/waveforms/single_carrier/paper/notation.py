@@ -30,9 +30,8 @@ def whole(name: str, value: int, least: int, most: int | None = None) -> int:
 def as_rows(name: str, values: ArrayLike) -> Array:
     rows = np.atleast_2d(values)
     if rows.ndim != 2 or not len(rows) or rows.dtype.kind not in "cfiu":
-        raise ValueError(
-            f"{name} must be numbers of shape (n,) or (antennas, n), not {rows.dtype} {rows.shape}"
-        )
+        found = f"{rows.dtype} {rows.shape}"
+        raise ValueError(f"{name} must be numbers of shape (n,) or (antennas, n), not {found}")
     return rows
 
 

@@ -1,6 +1,6 @@
 """Second-order statistics of y = h * w + v, for white symbols w of unit power.
 
-With the window y(n) of `layout`, R_d = E[y*(n) yᵀ(n − d)] and R = R_0, the conjugate of the paper's C_2y.
+With the window y(n) of `notation`, R_d = E[y*(n) yᵀ(n − d)] and R = R_0, the conjugate of the paper's C_2y.
 Subscripts x and v mean signal and noise. p_d = E[y*(n) w(n − d)] is a conjugated column of the channel
 matrix. The paper rests on p_0 being zero except in the newest frame, where it is the first tap, h*(0).
 """
@@ -27,7 +27,7 @@ def colour_filter(noise_colour: ArrayLike | None) -> Array:
     taps = np.asarray([1] if noise_colour is None else noise_colour, np.complex128)
     if taps.ndim != 1 or not 0 < np.linalg.norm(taps) < np.inf:
         raise ValueError("noise_colour should be a list of finite filter taps, not all zero")
-    return np.asarray(taps / np.linalg.norm(taps))
+    return taps / np.linalg.norm(taps)
 
 
 def correlate(flat: Array, size: int, stride: int, delays: int) -> Array:
@@ -43,9 +43,8 @@ def correlate(flat: Array, size: int, stride: int, delays: int) -> Array:
 
 def _noise_correlation(colour: Array, antennas: int, rows: int, columns: int) -> Array:
     """What `correlate` gives on average for unit noise, independent between antennas."""
-    lags = (
-        np.arange(columns // antennas) - np.arange((columns - rows) // antennas, columns // antennas)[:, None]
-    )
+    instants = np.arange(columns // antennas)
+    lags = instants - instants[(columns - rows) // antennas :, None]
     middle = len(colour) - 1
     values = np.correlate(colour, colour, "full")[(lags + middle).clip(0, 2 * middle)]
     return np.kron(np.where(abs(lags) <= middle, values, 0), np.eye(antennas))
@@ -105,9 +104,8 @@ class Statistics:
                 raise ValueError(f"{name} = {value}: it should be finite and not negative")
         first = None if first_tap is None else as_rows("first_tap", first_tap).T.ravel().astype(complex)
         if first is not None and (len(first) != stride or not 0 < np.linalg.norm(first) < np.inf):
-            raise ValueError(
-                f"first_tap should be ({len(rows)}, {oversampling}) finite numbers, not all zero"
-            )
+            shape = len(rows), int(oversampling)
+            raise ValueError(f"first_tap should be {shape} finite numbers, not all zero")
         delays = order + (order + 1 if channel_order is None else whole("channel_order", channel_order, 0))
         correlation = correlate(np.pad(rows.T.ravel(), (delays * stride, 0)), size, stride, delays) / count
         colour = colour_filter(noise_colour)
@@ -199,11 +197,8 @@ class Statistics:
         so are not independent, which the factor 2 on the root allows for.
         """
         counts = np.arange(1, len(values) - self.order)
-        means = (
-            np.cumsum(values)[counts - 1] / counts
-            if self.given_noise_power is None
-            else self.given_noise_power
-        )
+        given = self.given_noise_power
+        means = np.cumsum(values)[counts - 1] / counts if given is None else given
         edges = means * (1 + 2 * np.sqrt(counts / self.symbols)) ** 2 + 100 * FLOOR * self.power
         return int(counts[values[counts - 1] <= edges].max(initial=0))
 
@@ -235,7 +230,7 @@ class Statistics:
         if not whole("delay", delay, 0, self.max_delay):
             return self.first_column
         noise = self.noise_power * self.lagged(self.noise_shape, delay)
-        return np.asarray((self.lagged(self.correlation, delay) - noise) @ self.zero_forcer)
+        return (self.lagged(self.correlation, delay) - noise) @ self.zero_forcer
 
     @cached_property
     def zero_forcer(self) -> Array:

@@ -66,9 +66,8 @@ def searched_equalizer(windows: Windows, order: int, *, stride: int = 1) -> Equa
 def _outputs(weights: Array, lagged: Array) -> tuple[Array, Array]:
     """The covariance of some equalizers' outputs, and their correlation with those one block later."""
     half = len(weights)
-    return weights.conj().T @ lagged[:half, :half] @ weights, weights.conj().T @ lagged[
-        :half, half:
-    ] @ weights
+    now, later = lagged[:half, :half], lagged[:half, half:]
+    return weights.conj().T @ now @ weights, weights.conj().T @ later @ weights
 
 
 def _single_delays(rivals: Array, lagged: Array) -> Array:

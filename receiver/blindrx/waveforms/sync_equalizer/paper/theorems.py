@@ -51,9 +51,8 @@ def equalizer_of(windows: Windows, weights: Array, phase: int, data_power: float
     if data_power is None:
         weights = weights / np.sqrt(power(weights, windows.plain(windows.data_phases(phase))) + 1e-300)
     residual = power(weights, windows.folded(windows.guard_phases(phase))) / (data_power or 1.0)
-    return Equalizer(
-        weights.conj().reshape(-1, windows.branches).T[:, ::-1], phase % windows.period, residual
-    )
+    taps = weights.conj().reshape(-1, windows.branches).T[:, ::-1]
+    return Equalizer(taps, phase % windows.period, residual)
 
 
 def whitener(covariance: Array, rank: int | None = None) -> Array:
@@ -67,9 +66,8 @@ def whitener(covariance: Array, rank: int | None = None) -> Array:
 
 def weakest(matrix: Array, count: int = 1) -> tuple[Array, Array]:
     """The smallest eigenvalues of a Hermitian matrix, and their eigenvectors."""
-    values, vectors = linalg.eigh(
-        matrix, subset_by_index=(0, min(count, len(matrix)) - 1), check_finite=False
-    )
+    last = min(count, len(matrix)) - 1
+    values, vectors = linalg.eigh(matrix, subset_by_index=(0, last), check_finite=False)
     return values, vectors
 
 
@@ -143,7 +141,7 @@ def solve_pair(windows: Windows, phase: int, spacing: int, white: Array, toeplit
     """The two w, as rows, with the least cost of (8) and (12) together."""
     guards = (windows.folded(windows.guard_phases(at)) for at in (phase, phase + spacing))
     _, vectors = weakest(toeplitz + linalg.block_diag(*(white.conj().T @ g @ white for g in guards)))
-    return np.asarray(vectors.reshape(2, -1) @ white.T)
+    return vectors.reshape(2, -1) @ white.T
 
 
 def paired_equalizers(

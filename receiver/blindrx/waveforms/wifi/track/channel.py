@@ -72,9 +72,8 @@ def measure_noise(e: Equalizer, blocks: int) -> None:
         for k in range(0, WIDTH, 8):
             left = v.zeros()
             for s in range(segments):
-                fitted = v.power(v.load(sums, (s, 3 * a + ws.CROSS, k))) / v.load(
-                    sums, (s, 3 * a + ws.SENT, k)
-                )
+                cross, sent = v.load(sums, (s, 3 * a + ws.CROSS, k)), v.load(sums, (s, 3 * a + ws.SENT, k))
+                fitted = v.power(cross) / sent
                 left += v.maximum(v.load(sums, (s, 3 * a + ws.RECEIVED, k)) - fitted, v.zeros())
             v.store(channel, (a, ws.PRECISION, k), left)
             everywhere += left
@@ -137,9 +136,8 @@ def combined(grid: Samples, channel: Samples, block: int, k: int) -> v.Vector:
     """Equalized symbols, with the block's phase and delay still on them."""
     z = v.zeros()
     for a in range(len(channel)):
-        z += v.multiply_conjugate(
-            v.load(grid, (ws.SPECTRUM + a, block, k)), v.load(channel, (a, ws.COMBINER, k))
-        )
+        y = v.load(grid, (ws.SPECTRUM + a, block, k))
+        z += v.multiply_conjugate(y, v.load(channel, (a, ws.COMBINER, k)))
     return z
 
 

@@ -45,15 +45,9 @@ def _newer_format(e: Equalizer, centre: float) -> bool:
     second, repeated, energy = v.zeros(), v.zeros(), v.zeros()
     for k in range(0, layout.DATA, 8):
         weight, z = v.load(grid, (ws.WEIGHT, 0, k)), v.load(grid, (ws.SYMBOLS, FIRST_DATA + 1, k))
-        signal, after = (
-            v.load(grid, (ws.REFERENCE, SIGNAL_BLOCK, k)),
-            v.load(grid, (ws.SYMBOLS, FIRST_DATA, k)),
-        )
-        second, repeated, energy = (
-            second + z * z * weight,
-            repeated + signal * after * weight,
-            energy + weight,
-        )
+        signal = v.load(grid, (ws.REFERENCE, SIGNAL_BLOCK, k))
+        repeated += signal * v.load(grid, (ws.SYMBOLS, FIRST_DATA, k)) * weight
+        second, energy = second + z * z * weight, energy + weight
     axes = v.complex_total(second)
     return bool(axes.imag > 1.5 * axes.real or v.total(repeated) > 0.85 * v.total(energy) / 2)
 

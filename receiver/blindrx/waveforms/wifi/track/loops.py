@@ -151,8 +151,5 @@ def decide(grid: Samples, block: int, rate: int) -> None:
     spacing, edge, bits = GRIDS[rate]
     axes = v.splat_complex(1 + 1j if bits > 1 else 1 + 0j)
     for k in range(0, layout.DATA, 8):
-        v.store(
-            grid,
-            (ws.REFERENCE, block, k),
-            nearest_level(v.load(grid, (ws.SYMBOLS, block, k)), spacing, edge) * axes,
-        )
+        nearest = nearest_level(v.load(grid, (ws.SYMBOLS, block, k)), spacing, edge)
+        v.store(grid, (ws.REFERENCE, block, k), nearest * axes)

@@ -49,13 +49,10 @@ def _cancel_image(grid: Samples, blocks: int) -> None:
     amount = v.splat_complex(leak)
     for b in range(ws.SIGNAL_BLOCK, blocks):
         for k in range(0, layout.DATA // 2, 8):
-            low, high = v.load(grid, (ws.SYMBOLS, b, k)), v.load(grid, (ws.SYMBOLS, b, layout.DATA - 8 - k))
+            far = layout.DATA - 8 - k
+            low, high = v.load(grid, (ws.SYMBOLS, b, k)), v.load(grid, (ws.SYMBOLS, b, far))
             v.store(grid, (ws.SYMBOLS, b, k), low - v.multiply_conjugate(amount, _reversed(high)))
-            v.store(
-                grid,
-                (ws.SYMBOLS, b, layout.DATA - 8 - k),
-                high - v.multiply_conjugate(amount, _reversed(low)),
-            )
+            v.store(grid, (ws.SYMBOLS, b, far), high - v.multiply_conjugate(amount, _reversed(low)))
 
 
 @kernel

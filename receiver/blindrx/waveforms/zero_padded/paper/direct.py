@@ -49,9 +49,8 @@ def channel_of(taps: Array, size: int, dual: bool = False) -> Array:
     if not taps[0]:
         raise np.linalg.LinAlgError("the equalizer has no first tap")
     impulse = np.eye(len(taps) - size + 1)[0]
-    response = linalg.solve_triangular(
-        linalg.toeplitz(taps[: len(impulse)], 0 * impulse), impulse, lower=True, check_finite=False
-    )
+    matrix = linalg.toeplitz(taps[: len(impulse)], 0 * impulse)
+    response = linalg.solve_triangular(matrix, impulse, lower=True, check_finite=False)
     return np.asarray(response[::-1] if dual else response)
 
 

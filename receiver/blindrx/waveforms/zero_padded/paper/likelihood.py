@@ -74,9 +74,8 @@ def _moves(candidate: Candidate) -> list[int]:
     """The offset, its neighbours, and those that leave most room for an echo beyond some empty taps."""
     energy = (abs(candidate.taps) ** 2).sum(0)
     strong = np.flatnonzero(energy >= _STRONG * energy.max())
-    return [
-        candidate.offset + int(step) for step in (0, -1, 1, -2, 2, strong[0], strong[-1] + 1 - len(energy))
-    ]
+    steps = 0, -1, 1, -2, 2, strong[0], strong[-1] + 1 - len(energy)
+    return [candidate.offset + int(step) for step in steps]
 
 
 def _proposals(whole: Array, period: int, guard: int, antennas: int) -> list[int]:
@@ -85,12 +84,10 @@ def _proposals(whole: Array, period: int, guard: int, antennas: int) -> list[int
     around = np.convolve(np.tile(power, 2), np.ones(guard), "valid")[:period]
     side = min(guard, period // 2, max(32 // antennas, 1)) * antennas
     loaded = whole + 1e-6 * power.mean() * np.eye(len(whole))
-    both = np.array(
-        [loaded[at : at + 2 * side, at : at + 2 * side] for at in range(0, period * antennas, antennas)]
-    )
-    left, right, joint = (
-        np.linalg.slogdet(m)[1] for m in (both[:, :side, :side], both[:, side:, side:], both)
-    )
+    starts = range(0, period * antennas, antennas)
+    both = np.array([loaded[at : at + 2 * side, at : at + 2 * side] for at in starts])
+    parts = both[:, :side, :side], both[:, side:, side:], both
+    left, right, joint = (np.linalg.slogdet(part)[1] for part in parts)
     return [int(around.argmin()) + guard // 2, int((left + right - joint).argmin()) + side // antennas]
 
 
@@ -119,7 +116,7 @@ def _covariance_channel(covariance: Array, size: int, antennas: int) -> Array:
     for lag, solver in enumerate(_diagonal_solvers(size, period)):
         rows, taps = np.arange(period - lag), np.arange(count - lag)
         outer[taps + lag, :, taps] = np.tensordot(solver, blocks[rows + lag, :, rows], 1)
-    return np.asarray(np.linalg.eigh(outer.reshape(count * antennas, -1))[1][:, -1].reshape(-1, antennas).T)
+    return np.linalg.eigh(outer.reshape(count * antennas, -1))[1][:, -1].reshape(-1, antennas).T
 
 
 @lru_cache(maxsize=4)

@@ -39,9 +39,8 @@ def subspace_channel(
     The gain assumes transmitted samples of unit power. Cost: one eigendecomposition, O(P³·antennas³).
     """
     period = check_covariance(covariance, size, antennas)
-    values, vectors = linalg.eigh(
-        covariance, noise_covariance, driver="evd" if noise_covariance is None else None
-    )
+    driver = "evd" if noise_covariance is None else None
+    values, vectors = linalg.eigh(covariance, noise_covariance, driver=driver)
     unit = 1.0 if noise_covariance is None else np.trace(noise_covariance).real / len(values)
     noise = max(float(values[:-size].mean() * unit), 0.0)
     # Σ |uᴴ T(h)|² over the noise vectors u is a quadratic form in h.

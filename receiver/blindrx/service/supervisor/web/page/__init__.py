@@ -1,1 +1,0 @@
-"""The live page: its files, and the JSON that they poll."""
