@@ -244,6 +244,8 @@ to 0.35. QPSK at Es/N0 = 18 dB, 32 taps, no carrier or clock offset. The gap is 
 symbols over that of the known-channel Wiener equalizer on the same symbols, each at its best delay and
 complex gain. `auto` misses unless it can lock on the stated symbols alone. Each CMA is granted, for each
 channel and length, the best of six steps from 0.0005 to 0.016, started from a spike or a matched filter.
+`auto` goes over the stated symbols many times. So a *rereading* CMA first makes {real_pulses.PASSES} passes
+over them; with *one pass* it sees each once, as in a flowgraph.
 GNU Radio's `linear_equalizer` may also use its own start, and has a row only where it is installed.
 
 {table(header, rows, ".2f")}

@@ -20,7 +20,9 @@ STAGES = (1000, 5000)
 STEPS = (0.0005, 0.001, 0.002, 0.004, 0.008, 0.016)
 STARTS = (np.eye(TAPS)[TAPS // 2], root_raised_cosine(np.arange(TAPS) / 2 - TAPS / 4, 0.3) / 2)
 """CMA begins with a spike, or with a matched filter."""
-GNU_RADIO = "GNU Radio CMA, tuned"
+PASSES = 30
+"""`auto` goes over its symbols many times, so a CMA may too."""
+GNU_RADIO = "GNU Radio CMA, rereading"
 
 
 class Case(NamedTuple):
@@ -68,22 +70,33 @@ def run_auto(case, stage):
     return z
 
 
-def run_gnuradio(cases):
+def reread(case, stage):
+    """The samples, after PASSES over those of the first `stage` symbols."""
+    return np.concatenate([np.tile(case.samples[: 2 * stage], PASSES), case.samples])
+
+
+def run_gnuradio(cases, stage):
     with tempfile.TemporaryDirectory() as folder:
         source, sink = Path(folder, "in.npz"), Path(folder, "out.npy")
-        np.savez(source, signals=[case.samples for case in cases], starts=STARTS, steps=STEPS)
+        signals = np.array([reread(case, stage) for case in cases], np.complex64)
+        np.savez(source, signals=signals, starts=STARTS, steps=STEPS, skip=PASSES * stage)
         program = Path(__file__).with_name("gnuradio_cma.py")
         subprocess.run([SYSTEM_PYTHON, program, source, sink], check=True)
         return np.load(sink)
 
 
+def run_cma(samples):
+    return [gh.CMA(taps, step_size=step).process(samples) for step in STEPS for taps in STARTS]
+
+
 def candidates(case, stage):
     """Each method's outputs. Where there are several, it is granted the best."""
-    y = case.samples
+    y, again = case.samples, reread(case, stage)
     learned, start = (gh.Statistics.estimate(y[: 2 * count], TAPS // 2 - 1) for count in (stage, 100))
     return {
         "`auto`": [run_auto(case, stage)],
-        "CMA, tuned": [gh.CMA(taps, step_size=step).process(y) for step in STEPS for taps in STARTS],
+        "CMA, rereading": [z[PASSES * stage :] for z in run_cma(again)],
+        "CMA, one pass": run_cma(y),
         **{
             name: [gh.equalize(y, design(learned, delay)) for delay in {0, gh.best_delay(learned)}]
             for name, design in (("ZF", gh.zero_forcing), ("MMSE", gh.mmse))
@@ -97,9 +110,9 @@ def candidates(case, stage):
 def gaps_db(channels, stages=STAGES, gnuradio=True):
     """For each method, (stages, channels): its mean squared error over that of the Wiener equalizer."""
     cases, gaps = [draw(rng) for rng in np.random.default_rng(1997).spawn(channels)], {}
-    peers = run_gnuradio(cases) if gnuradio else [None] * channels
-    for column, (case, peer) in enumerate(zip(cases, peers, strict=True)):
-        for row, stage in enumerate(stages):
+    for row, stage in enumerate(stages):
+        peers = run_gnuradio(cases, stage) if gnuradio else [None] * channels
+        for column, (case, peer) in enumerate(zip(cases, peers, strict=True)):
             bound = error_db(case.wiener, case.symbols, stage)
             for name, outputs in (candidates(case, stage) | ({GNU_RADIO: peer} if gnuradio else {})).items():
                 best = min(error_db(z, case.symbols, stage) for z in outputs)

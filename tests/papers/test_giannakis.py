@@ -39,11 +39,12 @@ def test_on_real_pulses_auto_is_at_the_bound_and_the_paper_is_far_from_it():
     gaps = real_pulses.gaps_db(8, stages=(1000,), gnuradio=False)
     assert np.median(auto := gaps.pop("`auto`")) < 0.6
     assert np.mean(auto <= 1) > 0.85
-    assert np.median(gaps.pop("CMA, tuned")) > np.median(auto) + 0.5
+    reread = np.median(gaps.pop("CMA, rereading"))
+    assert np.median(auto) < reread < 1 < np.median(gaps.pop("CMA, one pass"))
     assert min(map(np.median, gaps.values())) > 3
 
 
 @pytest.mark.skipif(not real_pulses.has_gnuradio(), reason="needs GNU Radio")
 def test_gnuradio_cma_converges_but_auto_is_ahead():
     gaps = real_pulses.gaps_db(4, stages=(1000,))
-    assert np.median(gaps["`auto`"]) + 0.3 < np.median(gaps[real_pulses.GNU_RADIO]) < 4
+    assert np.median(gaps["`auto`"]) < np.median(gaps[real_pulses.GNU_RADIO]) < 2
