@@ -123,6 +123,14 @@ def test_native_messages_describe_themselves(array, antennas, shape):
     assert (chunk.samples().shape, chunk.index, chunk.sample_rate) == (shape, 7, 2e6)
 
 
+@pytest.mark.parametrize(
+    ("stated", "unix"), [(1.7e9 + 0.25, 1.7e9 + 0.25), (12.5, None), (1.7e18, None), ("noon", None)]
+)
+def test_only_a_time_that_can_be_a_date_is_one(stated, unix):
+    [chunk] = parse(native(np.zeros(4, "<c8"), time=stated))
+    assert (chunk.count, chunk.unix_time) == (4, unix)
+
+
 def with_header(packed):
     return [b"radio/iq", packed, b""]
 
@@ -211,7 +219,7 @@ ANYTHING = st.recursive(
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=2), inner, max_size=2),
     max_leaves=6,
 )
-FIELDS = st.sampled_from(["v", "dtype", "shape", "input_index", "sample_rate", "frequency", "format"])
+FIELDS = st.sampled_from(["v", "dtype", "shape", "input_index", "sample_rate", "frequency", "format", "time"])
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)

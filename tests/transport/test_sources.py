@@ -185,6 +185,14 @@ def test_capture_returns_an_unbroken_stretch_with_its_tuning():
     assert (sample_rate, frequency) == (48e3, 1e8)
 
 
+def test_the_publisher_sends_the_time_that_it_is_given():
+    with IqPublisher("tcp://127.0.0.1:0", 48e3) as radio, open_source(radio.endpoint) as source:
+        assert radio.wait_for_subscriber(PATIENCE)
+        radio.send(SENT, time=1.7e9 + 0.125)
+        radio.send(SENT)
+        assert [chunk.time for chunk in take(source, 10_000)[1]] == [1.7e9 + 0.125, None]
+
+
 def test_capture_says_why_nothing_came():
     with pytest.raises(TimeoutError, match="nothing answers"):
         capture(f"tcp://127.0.0.1:{free_port()}", 1, SourceOptions(reconnect_after=0.01), timeout=1)

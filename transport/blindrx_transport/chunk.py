@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 REJECTION_REASONS = ("partial_sample", "bad_header", "too_deep", "too_large", "frame_count", "not_samples")
 LOWEST_RATE, HIGHEST_RATE = 1e-3, 1e12
+EARLIEST_TIME, LATEST_TIME = 946_684_800, 7_258_118_400  # the years 2000 and 2200
 
 
 class MessageError(ValueError):
@@ -92,8 +93,10 @@ class Chunk:
     """The sender's number for the first sample, where the framing has one."""
     sample_rate: float | None = None
     frequency: float | None = None
+    """Rate and tuning, where the sender states them at the first sample."""
     time: float | None = None
-    """Rate, tuning and the radio's clock in seconds, where the sender states them at the first sample."""
+    """The first sample's time in Unix seconds, where the sender states it. A radio whose clock was never
+    set counts from its own start instead, which still shows overflows: `unix_time` leaves that out."""
     renumbered: bool = False
     """`index` cannot be compared with that of earlier chunks."""
     interrupted: bool = False
@@ -110,6 +113,11 @@ class Chunk:
                 f"(format = {format}, antennas = {antennas})",
             )
         return cls(data, format, antennas, len(data) // size, framing)
+
+    @property
+    def unix_time(self) -> float | None:
+        """`time`, if it can be a date."""
+        return self.time if self.time is not None and EARLIEST_TIME <= self.time < LATEST_TIME else None
 
     def part(self, start: int, end: int) -> "Chunk":
         """Samples `start` to `end`, with their index and nothing else that the sender stated."""

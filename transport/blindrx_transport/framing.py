@@ -58,6 +58,8 @@ class Parser:
             raise MessageError("bad_header", f"input_index = {reprlib.repr(chunk.index)} is not a count")
         chunk.sample_rate = _hertz(header, "sample_rate", least=LOWEST_RATE)
         chunk.frequency = _hertz(header, "frequency", least=-math.inf)
+        time = header.get("time")  # samples are worth more than their date, so an unusable one is left out
+        chunk.time = float(time) if isinstance(time, int | float) and math.isfinite(time) else None
         return chunk
 
     def _antennas_in(self, shape: list[int]) -> int:

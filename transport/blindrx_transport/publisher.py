@@ -102,12 +102,16 @@ class IqPublisher(Closing):
             return bool(self._listener.socket.poll(int(1000 * timeout), zmq.POLLOUT))
         return self._publisher.is_wanted("iq", timeout)
 
-    def send(self, samples: ArrayLike) -> None:
-        """Sends real or complex samples of shape (n,) or (antennas, n) as one message."""
+    def send(self, samples: ArrayLike, time: float | None = None) -> None:
+        """Sends real or complex samples of shape (n,) or (antennas, n) as one message.
+
+        `time` is that of the first sample, in Unix seconds.
+        """
         rows = np.atleast_2d(samples)
         wire = np.ascontiguousarray(rows.T, "<c8" if rows.dtype.kind == "c" else "<f4")
-        tuning = {} if self.frequency is None else {"frequency": float(self.frequency)}
-        self._publisher.send_array("iq", wire, self.index, sample_rate=float(self.sample_rate), **tuning)
+        stated = {"sample_rate": self.sample_rate, "frequency": self.frequency, "time": time}
+        header = {name: float(value) for name, value in stated.items() if value is not None}
+        self._publisher.send_array("iq", wire, self.index, **header)
         self.index += len(wire)
 
     def close(self) -> None:

@@ -93,7 +93,7 @@ class Intake:
             self._note_jump(index - self._next, chunk)
         self._next = index + chunk.count
         self._tally["input_samples"] += chunk.count
-        if chunk.time is not None:
+        if chunk.time is not None and chunk.framing == "tagged":  # others may stamp by a jittery wall clock
             self._check_clock(chunk, index, chunk.time)
         self._rate = chunk.sample_rate = chunk.sample_rate or self._rate
         self._frequency = chunk.frequency = self._frequency if chunk.frequency is None else chunk.frequency
