@@ -1,5 +1,6 @@
 """The one path from samples to outputs."""
 
+import math
 import operator
 from dataclasses import replace
 from typing import Any, Protocol
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from blindrx import waveforms
 from blindrx.arrays import Array, Samples
+from blindrx.constellations import points_of
 from blindrx.dsp.jit.kernel import compile_kernels
 from blindrx.dsp.jit.threads import one_thread
 from blindrx.frontend.conditioner import Conditioner
@@ -18,6 +20,8 @@ from blindrx.settings import Settings
 from blindrx.waveforms.contract import Engine
 
 _SLICE = 1 << 15  # samples that pass through all stages together, and so stay in the processor's cache
+# Steps in frequency that keep a run: cycles a symbol times √(number of points), and cycles a block.
+_SYMBOL_STEP, _BLOCK_STEP = 0.05, 0.004
 
 
 class AnyReceiver(Protocol):
@@ -33,6 +37,7 @@ class AnyReceiver(Protocol):
     def process(self, samples: ArrayLike) -> list[Output]: ...
     def flush(self) -> list[Output]: ...
     def skip(self, n: int) -> list[Output]: ...
+    def retune(self, center_offset: float) -> list[Output]: ...
     def channel(self) -> Samples | None: ...
 
 
@@ -67,8 +72,9 @@ class Receiver:
             for start in range(0, rows.shape[1], _SLICE):
                 working = self._tuner.process(self._conditioner.process(rows[:, start : start + _SLICE]))
                 if working.shape[1]:
+                    self._engine.leakage = self._conditioner.level * self._tuner.leakage
                     outputs += self._engine.process(working)
-        return outputs
+        return self._labelled(outputs)
 
     def flush(self) -> list[Output]:
         """Acquires on whatever is buffered, returns the outputs still held, and ends the run."""
@@ -79,6 +85,23 @@ class Receiver:
         if operator.index(n) < 0:
             raise ValueError(f"cannot skip {n} samples: the count must not be negative")
         return self._finish(int(n))
+
+    def retune(self, center_offset: float) -> list[Output]:
+        """Moves the signal's nominal centre from the next sample on. Beyond `largest_step` it flushes."""
+        settings = retuned(self.settings, center_offset)
+        is_small = abs(settings.center_offset - self.settings.center_offset) <= self.largest_step
+        outputs = [] if is_small else self.flush()
+        self._tuner.retune(settings.center_offset, self._conditioner.held)
+        self.settings = settings
+        return outputs
+
+    @property
+    def largest_step(self) -> float:
+        """The step in frequency, in Hz, that the carrier loop follows within a run."""
+        traits = self.settings.traits
+        if traits.ofdm or traits.blocks:
+            return _BLOCK_STEP * traits.rate / sum((traits.ofdm or traits.blocks or ())[:2])
+        return _SYMBOL_STEP * traits.rate / math.sqrt(len(points_of(self.settings.constellation)))
 
     def channel(self) -> Samples | None:
         """The latest channel estimate, of shape (antennas, layers, taps), or None before the first lock."""
@@ -92,7 +115,7 @@ class Receiver:
         return replace(
             status,
             reason=status.reason if self._next else Status().reason,
-            level_db=front.level_db,
+            level_db=10 * math.log10(front.level) if front.level > 0 else None,
             warnings=front.warnings + status.warnings,
             counts={**status.counts, **renewals, "blanked_samples": front.blanked},
         )
@@ -103,10 +126,22 @@ class Receiver:
             outputs = self._engine.process(rest) if rest.shape[1] else []
             outputs += self._engine.finish(lost > 0)
         self._origin = self._next = self._next + lost
+        return self._labelled(outputs)
+
+    def _labelled(self, outputs: list[Output]) -> list[Output]:
+        for output in outputs:  # they are frozen for the caller, who has not seen them yet
+            object.__setattr__(output, "waveform", self.waveform)
+            object.__setattr__(output, "settings", self.settings)
         return outputs
 
     def _locate(self, position: float) -> int:
         return self._origin + max(round(position * self._tuner.ratio), 0)
+
+
+def retuned(settings: Settings, center_offset: float) -> Settings:
+    """Raises a `SettingsError` for a centre that is not in the input."""
+    checked = Settings.parse({"sample_rate": settings.sample_rate, "center_offset": center_offset})
+    return settings.model_copy(update={"center_offset": checked.center_offset})
 
 
 def as_rows(samples: ArrayLike, antennas: int) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from blindrx.arrays import Floats, Samples
+    from blindrx.settings import Settings
 
 LOSS_REASONS = ("signal_gone", "level_rose", "poor_fit", "gap")
 """The keys of `Status.lock_losses`."""
@@ -40,6 +41,11 @@ class Output:
     constellation: str
     frame: Frame | None = None
     """The packet that these symbols carry, for a waveform that has packets."""
+    carrier_offset: float | None = None
+    """The measured carrier, in Hz from the `center_offset` of `settings`."""
+    waveform: str | None = None
+    settings: Settings | None = None
+    """Those with which this run is received."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,6 +6,7 @@ This module and each waveform's `settings` stay free of NumPy and Numba, so that
 
 import cmath
 import difflib
+import re
 import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -14,11 +15,13 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 import pydantic
 from pydantic import BeforeValidator, Field, PlainSerializer, ValidationError, ValidationInfo, model_validator
 
-from blindrx.constellations import POINTS
+from blindrx import constellations
+from blindrx.constellations import CUSTOM, MOST_POINTS, POINTS, RING_RATIOS, TURNED, UNKNOWN, Constellation
 
 MOST_ANTENNAS = 8
 MOST_SAMPLES_PER_SYMBOL = 100_000
 _HIGHEST_RATE = 1e12
+_CONSTELLATIONS = (*POINTS, *TURNED, UNKNOWN)
 _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -106,18 +109,39 @@ def one_of(value: Any, names: Iterable[str]) -> str:
     return str(value)
 
 
-def _constellation_name(value: Any) -> Any:
-    name = fold_case(value).replace("-", "") if isinstance(value, str) else ""
-    if name not in POINTS:
-        raise ValueError(f"it should be one of {', '.join(POINTS)}")
-    return name
+def _read_constellation(value: Any) -> str:
+    """Reads "16-QAM", and lists of points in any scale."""
+    if isinstance(value, Constellation):
+        return value
+    if isinstance(value, str) and "," not in value:
+        spelled = re.sub("[-_/ ]", "", fold_case(value)).replace("π", "pi")
+        if name := next((name for name in _CONSTELLATIONS if name.replace("-", "") == spelled), None):
+            return name
+    if not isinstance(listed := split_list(value), list | tuple) or len(listed) < 2:
+        raise ValueError(f"it should be one of {', '.join(_CONSTELLATIONS)}, or a list of points")
+    if len(listed) > MOST_POINTS:
+        raise ValueError(f"it has {len(listed)} points, and may have at most {MOST_POINTS}")
+    points = [parse_complex(point) for point in listed]
+    largest = max(max(abs(point.real), abs(point.imag)) for point in points) or 1.0
+    scaled = [point / largest for point in points]
+    if len({(round(point.real, 4), round(point.imag, 4)) for point in scaled}) < len(scaled):
+        raise ValueError("a point is repeated")
+    return Constellation(CUSTOM, constellations.unit_power(scaled))
+
+
+def _show_constellation(value: str) -> str | list[float | str]:
+    if isinstance(value, Constellation) and value not in RING_RATIOS:
+        return [show_complex(point) for point in value.points]
+    return str(value)
 
 
 Hertz = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(parse_hertz)]
 Rate = Annotated[float, Field(ge=1e-3, le=_HIGHEST_RATE, allow_inf_nan=False), BeforeValidator(parse_hertz)]
 Complex = Annotated[complex, pydantic.PlainValidator(parse_complex), PlainSerializer(show_complex)]
 Folded = BeforeValidator(fold_case)
-ConstellationName = Annotated[str, BeforeValidator(_constellation_name)]
+ConstellationName = Annotated[
+    str, pydantic.PlainValidator(_read_constellation), PlainSerializer(_show_constellation)
+]
 
 
 class Model(pydantic.BaseModel):
@@ -190,6 +214,8 @@ class Settings(Model):
     """The names that `method` takes. While the waveform is unknown, any will do."""
     USED_BY: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Settings that are refused except with these methods."""
+    TAKES_TURNS: ClassVar[bool] = False
+    """Whether `constellation` may name a turned or staggered signal."""
     NOT_INHERITED: ClassVar[tuple[str, ...]] = ()
     """Settings that another waveform had in an earlier release. A named stream takes them only from its own
     table, since an existing config that has one at its top did not mean it for this waveform."""
@@ -197,10 +223,16 @@ class Settings(Model):
     sample_rate: Rate = Field(description="input samples per second, in Hz")
     center_offset: Hertz = Field(0.0, description="the signal's nominal centre in the input, in Hz")
     antennas: int = Field(1, ge=1, le=MOST_ANTENNAS, description="number of input channels")
-    constellation: ConstellationName = Field("qpsk", description=", ".join(POINTS))
+    constellation: ConstellationName = Field(
+        "qpsk", description=", ".join(_CONSTELLATIONS) + ", or a list of points"
+    )
+    ring_ratios: Annotated[tuple[float, ...] | None, BeforeValidator(split_list)] = Field(
+        None, description="APSK's outer radii over the inner one (default: DVB-S2's at code rate 3/4)"
+    )
     method: Annotated[str, Folded] = Field(
         "auto", description="auto, or one of the papers' algorithms by name"
     )
+    min_mer_db: float | None = Field(None, ge=-20, le=100, description="put out nothing poorer than this MER")
     swap_iq: bool = Field(False, description="exchange I and Q, for a radio that inverts the spectrum")
 
     @property
@@ -231,6 +263,23 @@ class Settings(Model):
             if getattr(self, name) != type(self).model_fields[name].default and self.method not in methods:
                 remedy = f"method {self.method} does not use it; leave it out, or choose {', '.join(methods)}"
                 raise wrong(name, getattr(self, name), remedy)
+        return self
+
+    @model_validator(mode="after")
+    def _constellation_fits(self) -> Self:
+        name, ratios = self.constellation, self.ring_ratios
+        if name in TURNED and self.METHODS and not (self.TAKES_TURNS and self.method == "auto"):
+            raise wrong("constellation", name, "only single-carrier with method auto takes a turned one")
+        if ratios is not None:
+            if name not in RING_RATIOS:
+                raise wrong("ring_ratios", ratios, f"it needs constellation {' or '.join(RING_RATIOS)}")
+            rises = all(1.1 * inner < outer < 20 for inner, outer in zip((1, *ratios), ratios, strict=False))
+            if len(ratios) != len(RING_RATIOS[name]) or not rises:
+                usual = ",".join(map(str, RING_RATIOS[name]))
+                raise wrong(
+                    "ring_ratios", ratios, f"give each outer ring's, rising from 1.1 to 20, such as {usual}"
+                )
+            vars(self)["constellation"] = Constellation(name, constellations.apsk(ratios))
         return self
 
     @model_validator(mode="after")

@@ -1,12 +1,12 @@
 """Chen and Lin's Simulations 1 to 5: QPSK on random channels of order 2, with 2 layers and 2 antennas."""
 
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms.mimo_zp import chen
-from blindrx.waveforms.mimo_zp.settings import MethodName
+from blindrx.waveforms.mimo_zp.settings import Settings
 from tests.papers.prakriya import gaussian
 from tests.papers.presentation import curves, panels, save, table
 from tests.waveforms._blocks.links import MIMO, over_channels
@@ -195,7 +195,7 @@ def _findings(first, second, third, fourth, fifth):
 def streaming():
     """Rows of MER for each `method`."""
     cases = [(12, 0), (25, 0), (25, 5), (25, 50)]
-    for method in get_args(MethodName):
+    for method in Settings.METHODS:
         settings = MIMO | {"method": method}
         cells = (over_channels("mimo-zp", settings, (3, 2, 3), snr_db=snr, doppler=hz) for snr, hz in cases)
         yield [f"`{method}`", *cells]

@@ -104,6 +104,14 @@ class AutoReceiver:
         self._segments.append(_Segment(last.start + last.count + int(n)))
         return []
 
+    def retune(self, center_offset: float) -> list[Output]:
+        """Moves the centre of the signal that it has named. Until then it looks at the whole input anyway."""
+        if not self._receiver:
+            return []
+        outputs = self._receiver.retune(center_offset)
+        self.settings = self._receiver.settings
+        return outputs
+
     def channel(self) -> Samples | None:
         return self._receiver.channel() if self._receiver else None
 

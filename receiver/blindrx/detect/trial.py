@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.constellations import POINTS
 from blindrx.detect.known import Known
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.lines import power_of
-from blindrx.dsp.lock import misfit
+from blindrx.dsp.misfit import misfit
 from blindrx.pipeline import Receiver
 from blindrx.results import Output
 from blindrx.settings import SettingsError
 
-CONSTELLATIONS = tuple(dict.fromkeys(["qpsk", "bpsk", "16qam", *POINTS]))
+CONSTELLATIONS = tuple(dict.fromkeys(["qpsk", "bpsk", "16qam", "8psk", "64qam", "256qam"]))
 """The commonest first."""
 MOST_TRIALS = 160
 """For one survey, so that its time is bounded whatever the input."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array
-from blindrx.constellations import POINTS
+from blindrx.constellations import points_of
 from blindrx.display.before import unequalized
 from blindrx.settings import Settings, Traits
 
@@ -72,7 +72,7 @@ def make_view(
     if traits and channel is not None and np.isfinite(channel).all() and channel.any():
         impulse, response = _channel_curves(channel, traits)
     after = None if symbols is None else symbols[:, -MOST_SYMBOLS // len(symbols) :]
-    ideal = np.array(POINTS[traits.fixed_constellation]) if traits and traits.fixed_constellation else None
+    ideal = np.array(points_of(traits.fixed_constellation)) if traits and traits.fixed_constellation else None
     edges = (centre + traits.band[0], centre + traits.band[1]) if traits else None
     return View(before, meaning, after, ideal, spectrum, edges, impulse, response)
 

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import spatial, special
 
 from blindrx.arrays import Array, Samples
-from blindrx.constellations import POINTS
+from blindrx.constellations import POINTS, Constellation, Points, output_name, points_of
 from blindrx.dsp import decide
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.types import C8_1D
 
 _SAME = 1e-3  # of the spacing: points this near count as one
 _HIGHEST_HARMONIC = 64
+_NOISE_STEPS, _TRIALS, _LEAST_EFFICIENCY = 14, 8192, 0.003
 _RADII, _RADIUS_STEP = 96, 1 / 32  # the table of `strip` reaches three times the rms amplitude
 
 
@@ -68,7 +69,11 @@ class Alphabet:
         elif self.size == 8 and self.holds(np.array(POINTS["8psk"])):
             kind = decide.OCTAGON
         shape = self.is_real, self.is_psk, self.symmetry, self.spacing, float(levels[-1])
-        return decide.Slicer(kind, *shape, self.points.astype(np.complex64))
+        between, table = complex(np.exp(1j * np.pi / self.harmonic)), np.ones((3, _NOISE_STEPS), np.float32)
+        slicer = decide.Slicer(kind, *shape, between, self.points.astype(np.complex64), table)
+        for column in range(1, _NOISE_STEPS):
+            table[:, column] = _efficiencies(slicer, decide.CERTAIN * self.spacing**2 * 2 ** (column / 2))
+        return slicer
 
     def holds(self, points: Array) -> bool:
         """Whether all of these are among its own."""
@@ -76,13 +81,13 @@ class Alphabet:
 
     def decide(self, z: Array) -> Array:
         """The nearest points."""
-        flat = _whole_vectors(z, np.complex64)
+        flat = whole_vectors(z, np.complex64)
         decide.decide_all(flat, self.slicer)
         return flat[: np.size(z)].reshape(np.shape(z))
 
     def soften(self, z: Array, noise: ArrayLike) -> tuple[Samples, Array, Array]:
         """`decide.soften` on an array. The noise broadcasts against it."""
-        means, powers = _whole_vectors(z, np.complex64), _whole_vectors(z, np.float32, noise)
+        means, powers = whole_vectors(z, np.complex64), whole_vectors(z, np.float32, noise)
         likelihoods = np.empty_like(powers)
         decide.soften_all(means, powers, likelihoods, self.slicer)
         count, shape = np.size(z), np.shape(z)
@@ -111,9 +116,15 @@ class Alphabet:
         return max(self.spacing**2 / 6, 0.03)
 
 
-@cache
-def alphabet_of(name: str) -> Alphabet:
-    points = np.array(POINTS[name])
+def alphabet_of(constellation: str) -> Alphabet:
+    """Of the symbols that come out."""
+    name = output_name(constellation)
+    return _alphabet(name, points_of(name) if isinstance(name, Constellation) else None)
+
+
+@lru_cache(maxsize=64)
+def _alphabet(name: str, own: Points | None) -> Alphabet:
+    points = np.array(own or points_of(name))
     points.flags.writeable = False
     return Alphabet(name, points)
 
@@ -122,12 +133,36 @@ def _plane(points: Array) -> Array:
     return np.column_stack([points.real, points.imag])
 
 
-def _whole_vectors(like: Array, dtype: type, values: ArrayLike | None = None) -> Array:
+def whole_vectors(like: Array, dtype: type, values: ArrayLike | None = None) -> Array:
     """A flat copy of `like`, or of `values` in its shape, padded with ones to a multiple of 16."""
     flat: Array = np.empty(-(-np.size(like) // 16) * 16, dtype)
     flat[: np.size(like)].reshape(np.shape(like))[...] = like if values is None else values
     flat[np.size(like) :] = 1
     return flat
+
+
+@cache
+def _trials(count: int) -> tuple[Array, Samples]:
+    """Numbers below 1, and unit Gaussian noise, from Kronecker's evenly spread sequence."""
+    choice, radius, angle = (np.outer([0.8191725134, 0.6710436067, 0.5497004779], np.arange(count)) + 0.5) % 1
+    return choice, (np.sqrt(-np.log1p(-radius)) * np.exp(2j * np.pi * angle)).astype(np.complex64)
+
+
+def _efficiencies(slicer: decide.Slicer, noise: float) -> Array:
+    """Fisher's information, E[(log-likelihood's derivative)²], over that of known symbols."""
+    choice, unit_noise = _trials(_TRIALS if len(slicer.points) <= 256 else _TRIALS // 8)
+    z = slicer.points[(choice * len(slicer.points)).astype(int)] + np.float32(math.sqrt(noise)) * unit_noise
+    means, variances = z.copy(), np.full(len(z), noise, np.float32)
+    decide.soften_all(means, variances, np.empty_like(variances), slicer)
+    products, error = z * means.conj(), noise / 2 if slicer.is_real else noise
+    level = products.real - abs(means) ** 2 - variances
+    miss = means * (1 + error) - (z.real if slicer.is_real else z)
+    found = (
+        2 * np.mean(products.imag**2) / noise,
+        2 * np.mean(level**2) / noise,
+        np.mean(abs(miss) ** 2) / (error + error**2),
+    )
+    return np.asarray(np.clip(found, _LEAST_EFFICIENCY, 1))
 
 
 @lru_cache(maxsize=256)
@@ -136,7 +171,7 @@ def _harmonic_table(alphabet: Alphabet, m: int, noise: float) -> tuple[Samples, 
 
     A point p adds exp(−(r² + |p|²)/N)·Iₘ(2r|p|/N)·exp(−jm·arg p) to the mth harmonic of the density at r.
     """
-    rings, ring_of = np.unique(abs(alphabet.points).round(3), return_inverse=True)
+    rings, ring_of = np.unique((abs(alphabet.points) * 128).round() / 128, return_inverse=True)
     turns = np.zeros(len(rings), complex)
     np.add.at(turns, ring_of, np.exp(-1j * m * np.angle(alphabet.points)))
     r = (np.arange(_RADII)[:, None] + 0.5) * _RADIUS_STEP

@@ -28,9 +28,9 @@ class View(NamedTuple):
 class SampleBuffer:
     """Grows at its end and forgets at its start."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, start: int = 0) -> None:
         self.data: Samples = aligned(rows, 1024 + SLACK)
-        self.origin = self.end = self._keep = 0
+        self.origin = self.end = self._keep = start
 
     def view(self) -> View:
         return View(self.data, self.origin, self.end)

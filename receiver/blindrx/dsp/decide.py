@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.kernel import either, entry, inline
 from blindrx.dsp.jit.lanes import Pair
-from blindrx.dsp.jit.types import C8_1D, F4_1D
+from blindrx.dsp.jit.types import C8_1D, F4_1D, F4_2D
 
 SIGNS, GRID, OCTAGON, TABLE = range(4)
 """How the nearest point is found: by the signs, by rounding, by 8PSK's sectors, or by trying them all."""
@@ -21,6 +21,8 @@ _TAN_EIGHTH = math.tan(math.pi / 8)
 _NEGLIGIBLE = 7.0  # a level whose weight is below exp(−this) of the nearest one's is left out
 CERTAIN = 0.03
 """With less noise than this share of the squared spacing, one decision in 20,000 is in doubt."""
+PHASE, LEVEL, TAPS = range(3)
+"""The rows of `Slicer.efficiencies`. Its columns are half an octave of noise apart, from CERTAIN up."""
 
 
 class Slicer(NamedTuple):
@@ -33,7 +35,11 @@ class Slicer(NamedTuple):
     spacing: float
     edge: float
     """The outermost level of a grid."""
+    between: complex
+    """The rotation that puts the points half-way between their own angles."""
     points: C8_1D
+    efficiencies: F4_2D
+    """The table that `efficiency` reads."""
 
 
 @inline
@@ -128,6 +134,18 @@ def soften(z: Pair, slicer: Slicer, noise: v.Vector) -> tuple[Pair, v.Vector, v.
         mean = lanes.scaled(mean, v.splat(1) / total)
         variance = v.maximum(energy / total - lanes.power(mean), v.zeros())
     return mean, variance, lanes.log(total * precision * v.splat(1 / len(slicer.points))) - least * precision
+
+
+@either
+def efficiency(slicer: Slicer, row: int, noise: float) -> float:
+    """What soft decisions say of a phase, a level or an equalizer, as a share of what known symbols would.
+
+    An estimate from them needs 1/efficiency as many symbols, and Newton's step is EM's over this.
+    """
+    place = 2 * math.log2(max(noise / (CERTAIN * slicer.spacing**2), 1.0))
+    column = min(int(place), slicer.efficiencies.shape[1] - 2)
+    low, high = slicer.efficiencies[row, column], slicer.efficiencies[row, column + 1]
+    return float(low + (high - low) * min(place - column, 1.0))
 
 
 @entry

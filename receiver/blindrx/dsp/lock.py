@@ -1,130 +1,118 @@
-"""The evidence on which lock is claimed.
+"""The one judge of lock: a sequential test on the likelihood of the symbols.
 
-*Misfit* is the mean squared decision error, scaled so that 1 is what points spread evenly over the
-decision cells would give. Noise scores about 1 on every constellation, however dense; a symbol error
-rate of 3% scores about 0.5. Each error is capped, so that one impulse cannot condemn a tile.
+Lock claims that z = sent symbol + Gaussian noise of the stated power N. Each symbol gives *evidence* for
+that, a log-likelihood ratio in nats, over each of two rivals:
+
+    noise          z is Gaussian, of the same power                    ln p(z) − ln q(z)
+    any phase      z is as likely half-way between the points' angles  ln p(z) − ln ½(p(z) + p(z·exp(jπ/m)))
+
+The second stands for all that has no steady phase: FM, or the right signal with its carrier lost, both of
+which beat noise. A tracker sums both over symbols that it has not fitted to. When both sums pass _PROVEN,
+what it holds is released and they start again; when either falls to _REFUTED, the lock is lost (Wald's test).
+So a strong signal is released tile by tile, and a weak one as soon as its symbols allow.
+
+A stretch that fits far worse than N explains is *spoiled*: interference, a fade, or the end of the signal. It
+gives no evidence and teaches nothing, and the tracker coasts through it for a limited time.
 """
 
 import math
 
-import numpy as np
-
-from blindrx.arrays import Array
-from blindrx.dsp.alphabet import Alphabet
-from blindrx.dsp.decide import Slicer, decide_vector
+from blindrx.dsp.decide import CERTAIN, Slicer, soften
+from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import either, entry, inline
-from blindrx.dsp.jit.types import (
-    C8_1D,
-)
+from blindrx.dsp.jit.kernel import either, inline
+from blindrx.dsp.jit.lanes import Pair
+from blindrx.dsp.jit.types import Record
 
-GOOD, DOUBTFUL, LOST = 0, 1, 2
-"""A tracker's verdicts on a tile. After DOUBTFUL, it vouches that delay and rotation have not changed."""
+GOOD, DOUBTFUL, SPOILED, LOST = 0, 1, 2, 5
+"""The verdict on a tile. GOOD releases it and all that was held; the tracker vouches that delay and rotation
+are as they were. DOUBTFUL holds it. Either may have the flag SPOILED. LOST is DOUBTFUL, and the last."""
 
-ACQUIRED_MISFIT = 0.55
-"""An acquisition must do better than this."""
-_REPLAYED_MISFIT = 0.6
-GOOD_MISFIT = 0.7
-"""A tile of 128 symbols of noise lies five standard deviations above this."""
-LOST_MISFIT = 0.9
+PROVEN = 10.0
+"""Nats. A rival gets this far once in e¹⁰ tries, and must do so again for every release."""
+_REFUTED = -25.0
+OUTLIER = -6.0
+"""The least evidence of a symbol, so that one in 400 may be anything at all."""
+MOST_HELD = 1 << 15
+"""Symbols that may wait for a verdict."""
+_SPOILED_DEVIATIONS = 6.0
+_HARMLESS = 1 / 50  # of the squared spacing: more error than this may hide a change of delay
 
-_COMPARED = 512
-_ARC = (math.pi / 4) ** 2 / 12
+
+class Judge(Record):
+    over_noise: float
+    over_phase: float
+    """The evidence since the last release."""
+    held: int
+    coasted: int
+    """Spoiled symbols, less twice the sound ones since."""
+    most_coasted: int
+    spoiled: bool
+    """Whether the present tile has any."""
 
 
 @inline
-def misfit_vector(z: v.Vector, decided: v.Vector, slicer: Slicer) -> v.Vector:
-    """For 8 symbols: a vector whose `total` is the sum of their misfits."""
-    error = z - decided
-    if slicer.is_psk and not slicer.is_real:
-        # Only the angle tells PSK from any other signal of constant modulus, so it outweighs the radius.
-        error = v.multiply_conjugate(error, decided)
-        weights = v.splat_complex(
-            complex(2.3, 3.7) if slicer.symmetry == 4 else complex(0.1 / _ARC, 0.9 / _ARC)
+def over_noise(z: Pair, likelihood: v.Vector, noise: v.Vector, slicer: Slicer) -> v.Vector:
+    """A real alphabet is judged on its own rail: a widely linear equalizer leaves anything on the other."""
+    if slicer.is_real:
+        spread = noise + v.splat(2)
+        ratio = (
+            likelihood + z[1] * z[1] / noise + z[0] * z[0] / spread + lanes.log(noise * spread) * v.splat(0.5)
         )
-    elif slicer.is_psk:
-        weights = v.splat_complex(complex(3.0, 0.3))
     else:
-        weights = v.splat(6 / slicer.spacing**2)
-    return v.minimum(error * error * weights, v.splat(4))
+        ratio = likelihood + lanes.power(z) / (noise + v.splat(1)) + lanes.log(noise + v.splat(1))
+    return v.maximum(ratio, v.splat(OUTLIER))
 
 
-@entry
-def _total_misfit(z: C8_1D, slicer: Slicer) -> float:
-    total = 0.0
-    for n in range(0, len(z), 8):
-        symbols = v.load(z, n)
-        total += v.total(misfit_vector(symbols, decide_vector(symbols, slicer), slicer))
-    return total
-
-
-def misfit(z: Array, alphabet: Alphabet) -> float:
-    padded = np.full(-(-z.size // 8) * 8, alphabet.points[0], np.complex64)
-    padded[: z.size] = z.ravel()
-    return _total_misfit(padded, alphabet.slicer) / max(z.size, 1)
-
-
-@either
-def expected_misfit(noise: float, spacing: float) -> float:
-    """While few decisions are wrong. Points spread over a square cell miss its centre by spacing²/6."""
-    return 6 * noise / spacing**2
-
-
-@either
-def hidden_noise(misfit: float) -> float:
-    """The true error power over the decisions': wrong ones lie nearer than the sent points do.
-
-    It is a fit to a Gaussian folded into the decision cell.
-    """
-    return 1 + min(misfit, 1.0) ** 4
-
-
-def _axes_agree(decided: Array) -> bool:
-    """Whether I repeats Q at some delay, as when an equalizer makes s[k] + j·s[k − d] of BPSK."""
-    signs = np.sign([decided[:_COMPARED].real, decided[:_COMPARED].imag])
-    count = signs.shape[1]
-    i, q = np.fft.rfft(signs, 2 * count)
-    lags = np.arange(-(count // 4), count // 4 + 1)
-    return count >= 64 and bool(np.max(abs(np.fft.irfft(i * q.conj())[lags]) / (count - abs(lags))) > 0.85)
-
-
-def looks_like_data(z: Array, alphabet: Alphabet) -> bool:
-    """Whether a row of symbols uses the whole constellation, in no fixed pattern.
-
-    A tone fits one point or walks round a ring, and BPSK fits half of QPSK.
-    """
-    decided = alphabet.decide(z)
-    count, size = len(decided), alphabet.size
-    share = np.unique(decided, return_counts=True)[1] / count
-    # A fair source falls short of log(size) by about (size - 1) / (2 count).
-    if -np.sum(share * np.log(share)) < math.log(min(size, count)) - 0.3 - min(size / count, 0.6):
-        return False
-    if size == 4 and _axes_agree(decided):
-        return False
-    power = np.vdot(decided, decided).real
-    return all(abs(np.vdot(decided[:-lag], decided[lag:])) < 0.9 * power for lag in (1, 2, 4, 8))
-
-
-def may_begin_run(z: Array, noise: Array, alphabet: Alphabet) -> bool:
-    """Whether a row of symbols may begin the run of an acquisition.
-
-    A tracker can follow a tone, and FM passes for a poor tile, so this asks nearly as much as acquisition.
-    Faded carriers are left out.
-    """
-    return misfit(z[noise <= 2 * np.median(noise)], alphabet) < _REPLAYED_MISFIT and looks_like_data(
-        z, alphabet
+@inline
+def evidence(z: Pair, likelihood: v.Vector, noise: v.Vector, slicer: Slicer) -> tuple[v.Vector, v.Vector]:
+    """Of 16 symbols over noise and over any phase, given what `decide.soften` found for them."""
+    own = over_noise(z, likelihood, noise, slicer)
+    if v.largest(noise) < CERTAIN * slicer.spacing**2:  # a wrong phase then fails the first test too
+        return own, v.minimum(v.maximum(own, v.splat(-1)), v.splat(math.log(2)))
+    turned = lanes.times(z, lanes.spread(slicer.between))
+    other = over_noise(turned, soften(turned, slicer, noise)[2], noise, slicer)
+    return own, v.splat(math.log(2)) - lanes.log(
+        v.splat(1) + lanes.exp(v.minimum(other - own, v.splat(-OUTLIER)))
     )
 
 
-def verified(z: Array, alphabet: Alphabet, fitted: float = 0.0) -> bool:
-    """Whether (layers, n) symbols justify a lock, given how many complex parameters each layer's fit had.
+@either
+def judged_noise(noise: float, slicer: Slicer) -> float:
+    """The noise to weigh evidence in. A very clean signal must not be doubted for a harmless error."""
+    return max(noise, _HARMLESS / 2 * min(slicer.spacing, 1.5) ** 2)
 
-    A least-squares fit lowers the error on its own samples by the share `fitted / n`, and raises it on
-    fresh ones by as much. The test is on what fresh samples would show.
-    """
-    rows = np.atleast_2d(z)
-    share = fitted / max(rows.shape[1], 1)
-    if not rows.size or share >= 0.5 or not np.isfinite(rows).all():
-        return False
-    limit = ACQUIRED_MISFIT * (1 - share) / (1 + share)
-    return all(misfit(row, alphabet) < limit and looks_like_data(row, alphabet) for row in rows)
+
+@either
+def is_spoiled(error: float, noise: float, count: int, slicer: Slicer) -> bool:
+    """Whether `count` symbols belie that noise, if |z − posterior mean|² + variance averages `error`."""
+    freedom = count / 2 if slicer.is_real else count
+    excess = max(noise * _SPOILED_DEVIATIONS / math.sqrt(freedom), _HARMLESS * min(slicer.spacing, 1.5) ** 2)
+    return not error < noise + excess
+
+
+@either
+def weigh(judge: Judge, over_noise: float, over_phase: float, count: int) -> None:
+    """Adds the evidence of `count` sound symbols."""
+    judge.over_noise += over_noise
+    judge.over_phase += over_phase
+    judge.held, judge.coasted = judge.held + count, max(judge.coasted - 2 * count, 0)
+
+
+@either
+def coast(judge: Judge, count: int) -> None:
+    """Adds `count` spoiled symbols."""
+    judge.held, judge.coasted, judge.spoiled = judge.held + count, judge.coasted + count, True
+
+
+@either
+def verdict(judge: Judge) -> int:
+    """Ends a tile."""
+    least, flag = min(judge.over_noise, judge.over_phase), SPOILED if judge.spoiled else 0
+    judge.spoiled = False
+    if not least > _REFUTED or judge.coasted > judge.most_coasted or judge.held > MOST_HELD:
+        return LOST
+    if least < PROVEN or judge.coasted:
+        return DOUBTFUL | flag
+    judge.over_noise, judge.over_phase, judge.held = 0.0, 0.0, 0
+    return GOOD | flag

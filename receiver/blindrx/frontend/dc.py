@@ -3,6 +3,9 @@
 The mean of N samples of a clean signal is not zero, and subtracting it adds an error of power 1/N. So the
 estimate is applied only while it is significant. Groups of tiles are weighted by the inverse of their
 variance, which lets the pauses between bursts decide, and a lasting deviation restarts the estimate.
+
+A signal at 0 Hz has a mean too, while it idles or leads with a bare carrier. So a group whose mean jumps is
+left out. A jump counts as the radio's only when it has lasted, and has not taken its power from the signal.
 """
 
 import math
@@ -14,12 +17,10 @@ from blindrx.dsp.jit.kernel import entry, inline
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import (
     C8_2D,
-    C16_2D,
-    F8_2D,
     Of,
     Record,
 )
-from blindrx.frontend.guard import TILE
+from blindrx.frontend.guard import TILE, Measures
 
 
 class Offset(Record):
@@ -36,6 +37,8 @@ class Offset(Record):
     weight: float
     drift: complex
     """Recent deviations from the estimate, each over its group's rms."""
+    jumped: int
+    """Groups that were left out, and speak for a new offset."""
     applied: complex
     level: float
 
@@ -44,12 +47,25 @@ Offsets = Annotated[Array, Of(Offset.fields)]
 
 _MEMORY_GROUPS = 4096
 _DRIFT_RATE = 1 / 8
+_JUMP, _LASTING = 9.0, 48  # in variances of a mean, and groups
+_USUAL_COLOUR = 1 / 32
+_STEADY = 0.8  # of the level
 _APPLY, _KEEP, _RESTART = 16.0, 4.0, 24.0  # in variances of the quantity tested
 
 
 @inline
 def _learn(s: Offset, mean: complex, power: float) -> None:
     variance = power - squared(mean)
+    deviation = squared(mean - s.estimate)
+    colour = s.colour if s.groups >= 8 else _USUAL_COLOUR
+    if s.groups and deviation > _JUMP * colour * max(variance, s.last_variance):
+        was_lead = 4 * squared(mean) < deviation
+        s.jumped = max(s.jumped + (1 if variance > _STEADY * s.level else -1), 0)
+        if was_lead or s.jumped >= _LASTING:
+            s.weight, s.drift, s.last_mean = 0.0, 0j, mean
+        elif s.groups >= 8:
+            return
+    s.jumped = 0
     s.level += (max(variance, 0.0) - s.level) / min(s.groups + 1, 16)
     if not variance > 1e-6 * power:
         return  # silence or a constant, which says nothing about the radio
@@ -70,9 +86,7 @@ def _learn(s: Offset, mean: complex, power: float) -> None:
 
 
 @entry
-def remove(
-    state: Offsets, data: C8_2D, at: int, count: int, means: C16_2D, powers: F8_2D, group: int, hold: int
-) -> None:
+def remove(state: Offsets, data: C8_2D, at: int, count: int, m: Measures, group: int, hold: int) -> None:
     """Subtracts the offsets in place, from what `guard.clean` measured. The first `hold` tiles share one."""
     tiles = (count + TILE - 1) // TILE
     for row in range(len(state)):
@@ -80,14 +94,14 @@ def remove(
         for tile in range(tiles):
             s.tiles, s.total, s.power = (
                 s.tiles + 1,
-                s.total + means[row, tile],
-                s.power + powers[row, tile + 1],
+                s.total + m.means[row, tile],
+                s.power + m.powers[row, tile + 1],
             )
             if s.tiles >= group:
                 _learn(s, s.total / group, s.power / group)
                 s.tiles, s.total, s.power = 0, 0j, 0.0
-            means[row, tile] = s.applied
+            m.offsets[row, tile] = s.applied
         for tile in range(tiles):
-            offset = means[row, max(tile, min(hold, tiles) - 1)]
+            offset = m.offsets[row, tile] = m.offsets[row, max(tile, min(hold, tiles) - 1)]
             for n in range(at + tile * TILE, at + min((tile + 1) * TILE, count) if offset else 0, 8):
                 v.store(data, (row, n), v.load(data, (row, n)) - v.splat_complex(offset))

@@ -1,5 +1,7 @@
 """Blanks samples that are not finite, and isolated spikes, and measures each tile on the way."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from blindrx.arrays import Samples
@@ -19,6 +21,18 @@ LOOKAHEAD = 32
 _ABSURD_POWER = 1e24  # beyond this, sums of squares could overflow float32
 _SPIKE = 100.0  # 20 dB over the samples around it; Gaussian signals never reach this
 _LONGEST_SPIKE = 8
+
+
+class Measures(NamedTuple):
+    """Of each antenna and tile."""
+
+    means: C16_2D
+    squares: C16_2D
+    """The mean of x²."""
+    powers: F8_2D
+    """Tile t has column t + 1. Column 0 carries the last tile's power from call to call."""
+    offsets: C16_2D
+    """What was taken for DC."""
 
 
 @kernel(allocates=True)
@@ -45,32 +59,36 @@ def _blank(data: Samples, row: int, at: int, count: int, end: int, before: float
 
 
 @inline
-def _measure(data: Samples, row: int, at: int, count: int) -> tuple[complex, float, float]:
-    sums, squares, peaks = v.zeros(), v.zeros(), v.zeros()
+def _measure(data: Samples, row: int, at: int, count: int) -> tuple[complex, complex, float, float]:
+    """The means of x, x² and |x|², and the largest square of I or Q."""
+    sums, squares, products, peaks = v.zeros(), v.zeros(), v.zeros(), v.zeros()
     whole = at + count // 8 * 8
     for n in range(at, whole, 8):
         x = v.load(data, (row, n))
         sums, squares, peaks = sums + x, squares + x * x, v.maximum(peaks, v.absolute(x))
-    total, energy = complex(v.complex_total(sums)), float(v.total(squares))
+        products += x * v.swap(x)
+    total, rails = complex(v.complex_total(sums)), complex(v.complex_total(squares))
+    square, energy = complex(rails.real - rails.imag, v.total(products)), rails.real + rails.imag
     for n in range(whole, at + count):
-        total, energy = total + data[row, n], energy + squared(data[row, n])
-    return total / count, energy / count, float(v.largest(peaks)) ** 2
+        total, square, energy = (
+            total + data[row, n],
+            square + data[row, n] * data[row, n],
+            energy + squared(data[row, n]),
+        )
+    return total / count, square / count, energy / count, float(v.largest(peaks)) ** 2
 
 
 @entry(allocates=True)
-def clean(data: C8_2D, at: int, count: int, end: int, means: C16_2D, powers: F8_2D) -> int:
-    """Cleans `count` columns in place, looking no further than column `end`, and counts the blanked.
-
-    Tile t gets its mean in means[:, t] and its power in powers[:, t + 1]. powers[:, 0] carries the last
-    tile's power from call to call.
-    """
+def clean(data: C8_2D, at: int, count: int, end: int, m: Measures) -> int:
+    """Cleans `count` columns in place, looking no further than column `end`, and counts the blanked."""
     blanked = 0
     for row in range(data.shape[0]):
         for tile in range((count + TILE - 1) // TILE):
             first, size = at + tile * TILE, min(TILE, count - tile * TILE)
-            mean, power, peak = _measure(data, row, first, size)
+            mean, square, power, peak = _measure(data, row, first, size)
             if not (power < _ABSURD_POWER / TILE and peak <= 30 * power):
-                blanked += _blank(data, row, first, size, end, powers[row, 0])
-                mean, power, peak = _measure(data, row, first, size)
-            means[row, tile], powers[row, tile + 1], powers[row, 0] = mean, power, power
+                blanked += _blank(data, row, first, size, end, m.powers[row, 0])
+                mean, square, power, peak = _measure(data, row, first, size)
+            m.means[row, tile], m.squares[row, tile] = mean, square
+            m.powers[row, tile + 1] = m.powers[row, 0] = power
     return blanked

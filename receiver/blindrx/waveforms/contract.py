@@ -8,7 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from blindrx.arrays import Array, Floats, Samples
+from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.buffer import View
 from blindrx.results import Output, Status
 
@@ -23,6 +26,8 @@ class Engine(Protocol):
     """Working samples per second; at most the input's rate."""
     bandwidth: float
     """The front end passes ± this many Hz unharmed; less than half of `rate`."""
+    leakage: float
+    """The receiver keeps this at the power that signals outside the band may leave in the samples."""
 
     def process(self, samples: Samples) -> list[Output]:
         """Takes (antennas, n) samples, at any level. The array is only lent, and may be strided."""
@@ -51,11 +56,17 @@ class Geometry:
     """The largest window."""
     tile: int
     """About how many samples one verdict covers. At least two tiles fit in `shortest`."""
-    patience: int
-    """How many doubtful tiles in a row may be held back before the lock counts as lost."""
     margin: int = 0
     """For a demodulator that finds a burst's ends itself, as it must to see a preamble: changes are sought
-    in hops this long, and windows reach this far beyond a segment. A multiple of 8, and at least 256."""
+    in hops this long, and windows reach this far beyond a segment."""
+    bins: int = 16
+    """In how many parts of the band changes are sought: a power of two, with a few of them in the signal."""
+    cell: int = 1
+    """Consecutive symbols that come from the same samples, such as those of an OFDM block."""
+    least_tone: float = 0.002
+    """The share of the power from which a steady tone may be a stray one. It lies above that of a pilot."""
+    retraces: bool = False
+    """Whether a tracker finds where the signal begins by itself, by following it back in time."""
 
 
 class Stretch(NamedTuple):
@@ -65,14 +76,46 @@ class Stretch(NamedTuple):
     """(layers, n)."""
     noise: Floats
     """(layers, n): the estimated error power of each symbol."""
-    tile_symbols: int
-    """Symbols of each layer in a tile. Only the last one before a flush or a LOST may have fewer."""
     verdicts: Array
-    """GOOD, DOUBTFUL or LOST (see `dsp.lock`) for each tile. A tracker stops after LOST."""
+    """Of `dsp.lock`, for each tile. A tracker stops after LOST."""
+    bounds: Array
+    """The first symbol of each tile, and then n."""
     positions: Array
-    """The sample at which each tile's first symbol arrived, and then that of the next tile."""
-    early: int = 0
-    """Symbols at the start of a run's first tile that precede the signal, and are not put out."""
+    """The sample at which each of those symbols arrived."""
+
+    def then(self, later: "Stretch") -> "Stretch":
+        return Stretch(
+            np.hstack([self.symbols, later.symbols]),
+            np.hstack([self.noise, later.noise]),
+            np.concatenate([self.verdicts, later.verdicts]),
+            np.concatenate([self.bounds[:-1], later.bounds + self.bounds[-1]]),
+            np.concatenate([self.positions[:-1], later.positions]),
+        )
+
+    def tiles(self, begin: int, end: int) -> "Stretch":
+        symbols, noise, verdicts, bounds, positions = self
+        part, marks = slice(bounds[begin], bounds[end]), slice(begin, end + 1)
+        return Stretch(
+            symbols[:, part],
+            noise[:, part],
+            verdicts[begin:end],
+            bounds[marks] - bounds[begin],
+            positions[marks],
+        )
+
+    def part(self, begin: int, end: int) -> "Stretch":
+        """From one symbol to before another, which is at least one symbol."""
+        first, last = np.searchsorted(self.bounds, [begin + 1, end]).tolist()
+        first = first - 1 if begin else 0
+        bounds = np.r_[begin, self.bounds[first + 1 : last], end]
+        positions = np.asarray(np.interp(bounds, self.bounds, self.positions))
+        return Stretch(
+            self.symbols[:, begin:end],
+            self.noise[:, begin:end],
+            self.verdicts[first:last],
+            bounds - begin,
+            positions,
+        )
 
 
 class Estimates(NamedTuple):
@@ -110,23 +153,37 @@ about ten times to find where the signal begins, so it must be cheap.
 """
 
 
+class Finding(NamedTuple):
+    """The one setting that does not fit the signal, and the value that does."""
+
+    setting: str
+    value: str | float
+
+
 class Demodulator(Protocol):
     """A continuous waveform. Windows are (antennas, n), contiguous, and within 3 dB of unit power.
 
     Trackers get their samples at the same scale as the window that they came from.
     """
 
-    @property
-    def geometry(self) -> Geometry: ...
-
-    @property
-    def constellation(self) -> str: ...
+    geometry: Geometry
+    alphabet: Alphabet
 
     def detect(self, window: Samples) -> bool:
         """A cheap test that noise fails, and that every signal that could be acquired passes."""
 
-    def acquire(self, window: Samples, start: int) -> Solution | None:
-        """Learns from a window that begins at sample `start`; None unless the result is verified."""
+    def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
+        """Learns from a window that begins at sample `start`; None unless the result is verified.
+
+        If `patient`, there are longer windows of this signal, so a doubt can be left to them.
+        """
+
+    def diagnose(self, window: Samples, learn: bool) -> Finding | None:
+        """What a window that could not be acquired holds, judged without the constellation that was set.
+
+        Equalize it blindly and pass the symbols to `dsp.identify`, with `learn` as given.
+        """
+        return None
 
 
 class Transmitter(Protocol):

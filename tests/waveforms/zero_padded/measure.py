@@ -1,7 +1,7 @@
 """Simulated links with known-channel bounds. `python -m tests.waveforms.zero_padded.measure` prints the
 tables of docs/zero-padded.md."""
 
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from blindrx.sim.channel import gaussian
 from blindrx.sim.scoring import score
 from blindrx.waveforms._blocks.layout import BlockFormat, precoder_matrix
 from blindrx.waveforms.zero_padded.paper.subspace import convolution
-from blindrx.waveforms.zero_padded.settings import MethodName
+from blindrx.waveforms.zero_padded.settings import Settings
 from tests.papers.presentation import table
 
 ZEROS = {
@@ -74,7 +74,7 @@ def main():
     links["Rayleigh"] = [link(seed, 2000, 25) for seed in range(15)]
     rows = [
         [f"`{method}`", *(shown([one.loss_db(method=method) for one in column]) for column in links.values())]
-        for method in get_args(MethodName)
+        for method in Settings.METHODS
     ]
     print(table(["`method`", *links], rows), end="\n\n")
     dopplers = (1e-5, 3e-5, 1e-4, 2e-4)

@@ -111,15 +111,26 @@ def total(z: Pair) -> complex:
 
 
 @inline
-def phasors(cycles: v.Vector) -> v.Vector:
-    """exp(j2π·cycles) to 4e-6, as 8 complex numbers, for cycles given in both halves of each."""
-    t = cycles + v.splat_complex(0.25)  # a cosine is the sine a quarter of a cycle later
-    t = t - v.nearest(t)
+def _sine(cycles: v.Vector) -> v.Vector:
+    """sin(2π·cycles), to 4e-6."""
+    t = cycles - v.nearest(cycles)
     t = v.copysign(v.minimum(v.absolute(t), v.splat(0.5) - v.absolute(t)), t)
     u = t * t
     return t * (
         v.splat(_S1) + u * (v.splat(_S3) + u * (v.splat(_S5) + u * (v.splat(_S7) + u * v.splat(_S9))))
     )
+
+
+@inline
+def phasors(cycles: v.Vector) -> v.Vector:
+    """exp(j2π·cycles) as 8 complex numbers, for cycles given in both halves of each."""
+    return _sine(cycles + v.splat_complex(0.25))  # a cosine is the sine a quarter of a cycle later
+
+
+@inline
+def cis(cycles: v.Vector) -> Pair:
+    """exp(j2π·cycles) for 16."""
+    return _sine(cycles + v.splat(0.25)), _sine(cycles)
 
 
 @inline

@@ -1,7 +1,7 @@
 """What the engine needs of a block waveform, less the blind estimate that starts it."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 
 from blindrx.arrays import Samples
@@ -12,20 +12,19 @@ from blindrx.waveforms._blocks.acquire.refine import Fit
 from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
 from blindrx.waveforms._blocks.pilot import LEAST_REPEATS
 from blindrx.waveforms._blocks.settings import BlockSettings
-from blindrx.waveforms._blocks.track.loop import PATIENCE
 from blindrx.waveforms._blocks.track.tracker import BlockSolution, tile_blocks
-from blindrx.waveforms.contract import Geometry
+from blindrx.waveforms.contract import Demodulator, Geometry
 
 _FIRST_BLOCKS, _FIRST_SYMBOLS = 32, 768  # the first window holds at least as many of each
 
 
-class BlockDemodulator(ABC):
+class BlockDemodulator(Demodulator):
     """With a pilot, it locks only once it has found it, so each layer has its true place and rotation."""
 
     def __init__(self, settings: BlockSettings, format: BlockFormat, order: int, least_blocks: int = 0):
         """`order` bounds the channel's, and `least_blocks` is what the blind estimate is likely to need."""
-        self.constellation: str = settings.constellation
-        self.link = BlockLink(format, alphabet_of(settings.constellation), order)
+        self.alphabet = alphabet_of(settings.constellation)
+        self.link = BlockLink(format, self.alphabet, order)
         self.phases, self._symbol_rate = settings.phases, settings.symbol_rate
         tile, block = tile_blocks(self.link), format.period * self.phases
         shortest = 2 * tile + math.ceil(self.link.taps / format.period) + 1
@@ -40,13 +39,13 @@ class BlockDemodulator(ABC):
             first=first * block,
             longest=max(16 * usual, 4 * first) * block,
             tile=tile * block,
-            patience=PATIENCE,
+            cell=format.size if format.mixes else 1,
         )
 
     def detect(self, window: Samples) -> bool:
         return shows_blocks(window, self.link, self.phases)
 
-    def acquire(self, window: Samples, start: int) -> BlockSolution | None:
+    def acquire(self, window: Samples, start: int, patient: bool) -> BlockSolution | None:
         capture = Capture.of(window, self.phases, self.link.format.period)
         fit = next(filter(None, self.attempts(capture)), None)
         if fit and self.pilot:

@@ -7,18 +7,24 @@ holds back doubtful ones until a good one follows. After a loss it searches from
 
 import math
 from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from blindrx.arrays import Samples
-from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp import evidence, lock
 from blindrx.dsp.buffer import SampleBuffer, View
-from blindrx.dsp.lock import GOOD, LOST, may_begin_run
 from blindrx.results import LOSS_REASONS, Output, Status
+from blindrx.settings import Settings
 from blindrx.waveforms._continuous.level import mean_power, normalising_gain
+from blindrx.waveforms._continuous.release import Run
 from blindrx.waveforms._continuous.search import Search
-from blindrx.waveforms.contract import Demodulator, Locate, Solution, Stretch, Tracker
+from blindrx.waveforms._continuous.tones import Notch, find_tones
+from blindrx.waveforms.contract import Demodulator, Locate, Solution, Tracker
 
+_DEEPEST_NOTCH = 300  # in amplitude: what is left of a stronger tone is the notch's own error
+_NOTCH_GAIN_DB = 0.2
 _EXPLANATIONS = {
     "signal_gone": "the signal faded or ended",
     "level_rose": "the level rose suddenly",
@@ -30,18 +36,20 @@ _EXPLANATIONS = {
 class ContinuousEngine:
     """The `Engine` around a `Demodulator`."""
 
-    def __init__(self, demodulator: Demodulator, antennas: int, locate: Locate) -> None:
-        self._demodulator, self._locate = demodulator, locate
-        self._sizes = demodulator.geometry
-        self.rate, self.bandwidth = self._sizes.rate, self._sizes.bandwidth
-        self._buffer = SampleBuffer(antennas)
+    def __init__(self, make: Callable[[Any], Demodulator], settings: Settings, locate: Locate) -> None:
+        """`make` builds the demodulator from the settings, and again for each alphabet that is learned."""
+        self._make, self._settings, self._locate = make, settings, locate
+        self._demodulator = make(settings)
+        self._sizes = self._demodulator.geometry
+        self.rate, self.bandwidth, self.leakage = self._sizes.rate, self._sizes.bandwidth, 0.0
+        self._buffer = SampleBuffer(settings.antennas)
         self._search = Search(self._sizes)
         self._tracker: Tracker | None = None
+        self._notch: Notch | None = None
         self._last_channel: Samples | None = None
-        self._held: list[Output] = []  # one doubtful tile each
+        self._run = self._new_run()
         self._gain = 1.0
         self._settled = 0  # samples before this one have been put out, or given up
-        self._run_start: int | None = None
         self._acquired_at = 0  # the start of the window that gave the present lock
         self._reason = "collecting samples"
         self._losses = dict.fromkeys(LOSS_REASONS, 0)
@@ -50,15 +58,16 @@ class ContinuousEngine:
     def process(self, samples: Samples) -> list[Output]:
         self._buffer.append(samples, self._gain)
         outputs = self._work(final=False)
-        if self._tracker:
-            self._buffer.discard(min(self._settled, self._tracker.needs_from))
-        else:
-            self._buffer.discard(self._floor())
+        oldest = min(self._settled, self._tracker.needs_from) if self._tracker else self._floor()
+        self._buffer.discard(oldest)
+        if self._notch:
+            self._notch.buffer.discard(oldest)
         return outputs
 
     def finish(self, gap: bool) -> list[Output]:
         outputs = self._work(final=True)
         if self._tracker:
+            outputs += self._run.close()
             self._end_run()
             self._losses["gap"] += gap
             self._reason = _EXPLANATIONS["gap"] if gap else "the input paused"
@@ -72,9 +81,21 @@ class ContinuousEngine:
         if not self._tracker:
             return Status(reason=self._reason, lock_losses=losses, counts=counts)
         mer_db, carrier, clock, warnings = self._tracker.estimates()
-        reason = f"the symbols fit {self._demodulator.constellation}"
+        reason = f"the symbols fit {self._demodulator.alphabet.name}"
+        if self._run.too_poor:
+            reason += ", but their MER is below min_mer_db"
+        elif self._run.start is None:
+            reason = "a signal was found, and its symbols are being judged"
         return Status(
-            True, reason, float(mer_db), float(carrier), float(clock), None, warnings, losses, counts
+            self._run.start is not None and not self._run.too_poor,
+            reason,
+            float(mer_db),
+            float(carrier),
+            float(clock),
+            None,
+            warnings,
+            losses,
+            counts,
         )
 
     def channel(self) -> Samples | None:
@@ -85,10 +106,17 @@ class ContinuousEngine:
     def _work(self, final: bool) -> list[Output]:
         outputs: list[Output] = []
         while True:
-            view = self._buffer.view()
+            view = self._view()
             if self._tracker:
                 stretch = self._tracker.advance(view, final)
-                if stretch is None or self._release(stretch, outputs):
+                if stretch is None:
+                    return outputs
+                self._run.carrier_offset = float(self._tracker.estimates().carrier_offset)
+                outputs += self._run.add(stretch)
+                is_lost = stretch.verdicts[-1] == lock.LOST
+                outputs += self._run.close() if is_lost else []
+                self._settled = max(self._settled, int(self._run.end or 0))
+                if not is_lost:
                     return outputs
                 self._lose_lock(view)
             elif window := self._search.next_window(view, final):
@@ -98,39 +126,64 @@ class ContinuousEngine:
             else:
                 return outputs
 
+    def _new_run(self) -> Run:
+        return Run(self._demodulator.alphabet, self._sizes, self._settings.min_mer_db, self._locate)
+
+    def _view(self) -> View:
+        return self._notch.view(self._buffer.view()) if self._notch else self._buffer.view()
+
     def _floor(self) -> int:
         """The oldest sample that replay may reach."""
         return max(self._settled, self._search.cursor - self._search.limit)
 
-    def _attempt(self, start: int, end: int) -> None:
+    def _attempt(self, start: int, end: int, patient: bool) -> None:
         window = self._buffer.view().between(start, end)
         power = mean_power(window)
         if power == 0:
             self._reason = "the input is all zeros"
             return
+        if power < self.leakage * self._gain**2:
+            self._reason = "the band holds nothing but the leakage of a signal outside it"
+            return
         gain = normalising_gain(power / self._gain**2) / self._gain
         if self._sizes.margin:
             start = min(max(start - self._sizes.margin, self._floor()), start)
             window = self._buffer.view().between(start, end)
-        solution = self._solve(window * np.float32(gain), start)
-        if solution is None:
+        window = window * np.float32(gain)
+        solution, notched = self._solve(window, start, patient), None
+        if tones := find_tones(window, self._sizes.first, self._sizes.least_tone):
+            window = tones.copied().without(window)
+            boost = normalising_gain(mean_power(window) + 1e-12)
+            notched = (
+                self._solve(window * np.float32(boost), start, patient) if boost < _DEEPEST_NOTCH else None
+            )
+            if (
+                solution
+                and notched
+                and notched(start).estimates().mer_db < solution(start).estimates().mer_db + _NOTCH_GAIN_DB
+            ):
+                notched = None
+        if (solution := notched or solution) is None:
             return
         self._buffer.scale(gain)
         self._gain *= gain
-        onset = self._onset(solution, start, end)
+        if tones and notched:
+            self._notch = Notch(tones, self._buffer.view(), min(self._floor(), start), start, boost)
+        onset = self._floor() if self._sizes.retraces else self._onset(solution, start, end)
         if onset is None:
+            self._notch = None
             self._fail(end - start)
             return
         solution, onset = self._reach_back(solution, onset, end - start)
         self._tracker, self._settled, self._acquired_at = solution(onset), onset, start
         self._counts["acquisitions"] += 1
 
-    def _solve(self, window: Samples, start: int) -> Solution | None:
+    def _solve(self, window: Samples, start: int, patient: bool = False) -> Solution | None:
         if not self._demodulator.detect(window):
             self._reason = "the input shows no signal of this waveform; check the rates and center_offset"
             return None
         try:
-            solution = self._demodulator.acquire(window, start)
+            solution = self._demodulator.acquire(window, start, patient)
         except np.linalg.LinAlgError:
             solution = None  # a degenerate window, such as a bare tone
         if solution is None:
@@ -140,20 +193,29 @@ class ContinuousEngine:
     def _fail(self, samples: int) -> None:
         self._search.charge(samples)
         self._counts["failed_acquisitions"] += 1
-        name = self._demodulator.constellation
+        name = self._demodulator.alphabet.name
         self._reason = f"there is a signal, but it does not fit {name}: it is too weak, or a setting is wrong"
 
     def _onset(self, solution: Solution, start: int, end: int) -> int | None:
         """The earliest sample, to an eighth of a tile, from which the solution holds."""
-        view, sizes = self._buffer.view(), self._sizes
-        alphabet = alphabet_of(self._demodulator.constellation)
+        view, sizes, alphabet = self._view(), self._sizes, self._demodulator.alphabet
 
         def holds(position: int) -> bool:
-            trial = view._replace(end=min(position + sizes.shortest, end))
-            stretch = solution(position).advance(trial, True)
-            if stretch is None or stretch.verdicts[0] != GOOD or LOST in stretch.verdicts[:2]:
-                return False
-            return may_begin_run(stretch.symbols[0], stretch.noise[0], alphabet)
+            """Whether the first tile is sound, and the first verdict that settles anything is good."""
+            tracker, reach, tried = solution(position), position, None
+            while reach < end:
+                reach = min(2 * reach - position + sizes.shortest, end)
+                stretch = tracker.advance(view._replace(end=reach), reach == end)
+                if (tried := tried.then(stretch) if tried and stretch else tried or stretch) is None:
+                    continue
+                if tried.verdicts[0] & lock.SPOILED or lock.LOST in tried.verdicts[:2]:
+                    return False
+                if lock.GOOD in tried.verdicts or lock.LOST in tried.verdicts:
+                    first = tried.tiles(0, int(np.argmax(tried.verdicts == lock.GOOD)) + 1)
+                    return lock.GOOD in first.verdicts and evidence.looks_like_data(
+                        first.symbols[0], alphabet
+                    )
+            return False
 
         bad = self._floor()
         if holds(bad):
@@ -169,7 +231,7 @@ class ContinuousEngine:
         """Acquires on earlier windows, where the channel or the carrier has moved too far to extrapolate."""
         while onset - self._floor() >= self._sizes.first:
             start = max(onset - length, self._floor())
-            window = self._buffer.view().between(start, onset).copy()
+            window = self._view().between(start, onset).copy()
             earlier = self._solve(window, start) if 0.1 < mean_power(window) < 10 else None
             found = self._onset(earlier, start, onset) if earlier else None
             if earlier is None or found is None:
@@ -177,64 +239,30 @@ class ContinuousEngine:
             solution, onset = earlier, found
         return solution, onset
 
-    def _release(self, stretch: Stretch, outputs: list[Output]) -> bool:
-        """Adds the trusted tiles to `outputs`, and says whether the lock still holds."""
-        verdicts, begin = stretch.verdicts, 0
-        for tile in (*verdicts.nonzero()[0].tolist(), len(verdicts)):
-            if tile > begin:
-                outputs += self._held
-                self._held.clear()
-                outputs.append(self._output(stretch, begin, tile))
-                self._settled = int(stretch.positions[tile])
-            if tile < len(verdicts):
-                if (
-                    verdicts[tile] == LOST
-                    or self._run_start is None
-                    or len(self._held) >= self._sizes.patience
-                ):
-                    return False
-                self._held.append(self._output(stretch, tile, tile + 1))
-                begin = tile + 1
-        return True
-
-    def _output(self, stretch: Stretch, begin: int, end: int) -> Output:
-        early = 0 if begin else stretch.early
-        part = slice(begin * stretch.tile_symbols + early, end * stretch.tile_symbols)
-        continues = self._run_start is not None
-        if not continues:
-            self._run_start = self._settled
-        symbols = np.ascontiguousarray(stretch.symbols[:, part])
-        noise = np.ascontiguousarray(stretch.noise[:, part])
-        position = float(stretch.positions[begin])  # NumPy's scalars are several times slower
-        index = self._locate(position + early * self._sizes.tile / stretch.tile_symbols)
-        return Output(symbols, index, continues, noise, self._demodulator.constellation)
-
     def _lose_lock(self, view: View) -> None:
-        sizes = self._sizes
-        brief = self._run_start is None or self._settled - self._run_start < sizes.shortest
-        if brief and self._acquired_at - self._settled > sizes.first:
+        sizes, run = self._sizes, self._run
+        brief = run.start is None or self._settled - run.start < sizes.shortest
+        self._end_run()
+        if brief and not sizes.retraces and self._acquired_at - self._settled > sizes.first:
             # The replay began too early. The window still holds a signal, so try again from nearer to it.
             self._settled = (self._settled + self._acquired_at) // 2
-            self._end_run()
             self._search.restart(self._acquired_at)
             return
         if brief:
-            self._search.charge(sizes.longest)  # a lock that does not last must back off too
-        if self._run_start is None:
-            self._settled += sizes.tile
-        self._settled = lost = min(self._settled, view.end)
-        power = mean_power(view.between(lost, min(lost + 2 * sizes.tile, view.end))[:, -sizes.tile // 4 :])
-        reason = "signal_gone" if power < 0.25 else "level_rose" if power > 4 else "poor_fit"
+            self._search.charge(sizes.first)  # a lock that does not last must back off too
+        if run.start is None and sizes.retraces:
+            self._fail(0)
+            return
+        self._settled = min(self._settled + (sizes.tile if run.start is None else 0), view.end)
+        reason = "signal_gone" if run.level < 0.6 else "level_rose" if run.level > 3 else "poor_fit"
         self._losses[reason] += 1
         self._reason = _EXPLANATIONS[reason]
-        self._end_run()
-        self._search.restart(lost + sizes.tile)  # the lost tile may begin with the old signal
+        self._search.restart(self._settled)
 
     def _end_run(self) -> None:
-        if self._tracker and self._run_start is not None:
+        if self._tracker and self._run.start is not None:
             with np.errstate(all="ignore"):
                 channel = self._tracker.channel()
             if math.isfinite(mean_power(channel[:, 0])):
                 self._last_channel = channel
-        self._tracker = self._run_start = None
-        self._held.clear()
+        self._tracker, self._notch, self._run = None, None, self._new_run()

@@ -8,7 +8,7 @@ from blindrx.waveforms.cp_ofdm.settings import Settings
 
 def build(settings: Settings, locate: Locate) -> Engine:
     if settings.method == "auto":
-        return ContinuousEngine(Demodulator(settings), settings.antennas, locate)
+        return ContinuousEngine(Demodulator, settings, locate)
     from blindrx.waveforms.cp_ofdm.methods import demodulator  # its kernels compile only if chosen
 
     return demodulator.build(settings, locate)

@@ -28,6 +28,8 @@ class Identifier:
     Very short blocks do give as many equations as symbols. Only then does `receiver` get the samples too.
     """
 
+    leakage = 0.0
+
     def __init__(self, settings: Settings, receiver: Engine) -> None:
         self.rate, self.bandwidth = receiver.rate, receiver.bandwidth
         self._settings, self._receiver = settings, receiver

@@ -1,5 +1,7 @@
 """Builds the receiver for `method`."""
 
+from collections.abc import Callable
+
 from blindrx.waveforms._continuous.engine import ContinuousEngine
 from blindrx.waveforms.contract import Engine, Locate
 from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator
@@ -9,12 +11,12 @@ from blindrx.waveforms.mimo_zp.settings import Settings
 
 
 def build(settings: Settings, locate: Locate) -> Engine:
-    demodulator: LayeredDemodulator
+    demodulator: Callable[[Settings], LayeredDemodulator]
     if settings.method == "auto":
-        demodulator = Automatic(settings)
+        demodulator = Automatic
     else:
         from blindrx.waveforms.mimo_zp.methods import Published  # has a kernel that `auto` does not need
 
-        demodulator = Published(settings)
-    engine = ContinuousEngine(demodulator, settings.antennas, locate)
+        demodulator = Published
+    engine = ContinuousEngine(demodulator, settings, locate)
     return Identifier(settings, engine) if settings.layers > settings.antennas else engine

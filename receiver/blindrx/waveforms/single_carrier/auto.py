@@ -1,52 +1,65 @@
-"""The single-carrier receiver, as the supervisor sees it."""
+"""The default single-carrier receiver, as the engine sees it."""
 
 import math
 from functools import partial
 
 from blindrx.arrays import Samples
 from blindrx.dsp.alphabet import alphabet_of
+from blindrx.waveforms import contract
 from blindrx.waveforms.contract import Geometry, Solution
-from blindrx.waveforms.single_carrier.acquire.acquisition import Acquisition
-from blindrx.waveforms.single_carrier.acquire.clock import find_clock
+from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired, acquire
+from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
+from blindrx.waveforms.single_carrier.layout import Layout, working_rate
 from blindrx.waveforms.single_carrier.settings import Settings
-from blindrx.waveforms.single_carrier.track.tracker import Tracker, tile_symbols
-
-BANDWIDTH = 0.78
-"""In symbol rates, on each side: a roll-off of 0.35, and a carrier that is a tenth of the rate off."""
+from blindrx.waveforms.single_carrier.track.tracker import Tracker
 
 _FEWEST_LAGS = 4
 _SYMBOLS_PER_TAP = 16  # for the first attempt, up to 16 points; denser ones need more
-_LONGEST_SYMBOLS = 8192
-_SHORT_WINDOW = 4096
+_FEWEST_SYMBOLS, _MOST_SYMBOLS, _MOST_SAMPLES = 112, 1 << 15, 1 << 20  # in a window
+_SHORT_WINDOW = 2048  # symbols
 
 
-class Demodulator:
-    """The default method, `auto`."""
+def layout_of(settings: Settings) -> Layout:
+    carrier_range = settings.symbol_rate / 2 if settings.carrier_range is None else settings.carrier_range
+    rate, _ = working_rate(settings.sample_rate, settings.symbol_rate, carrier_range)
+    lags = max(-(-settings.equalizer_taps // 2), _FEWEST_LAGS)
+    reach = min(carrier_range, rate / 2) / settings.symbol_rate
+    return Layout(
+        alphabet_of(settings.constellation), settings.symbol_rate, rate, reach, settings.antennas, lags
+    )
 
+
+class Demodulator(contract.Demodulator):
     def __init__(self, settings: Settings) -> None:
-        self.constellation, self._symbol_rate = settings.constellation, settings.symbol_rate
-        self._alphabet = alphabet_of(settings.constellation)
-        self._lags = max(-(-settings.equalizer_taps // 2), _FEWEST_LAGS)
-        taps = 2 * self._lags * settings.antennas
-        tile = 2 * tile_symbols(taps)
-        first = 2 * min(
-            max(taps, 32) * _SYMBOLS_PER_TAP * math.isqrt(max(self._alphabet.size // 16, 1)),
-            2 * _LONGEST_SYMBOLS,
+        self._layout = layout = layout_of(settings)
+        self.alphabet, samples = layout.alphabet, layout.samples_per_symbol
+        first = max(layout.size, 32) * _SYMBOLS_PER_TAP * math.isqrt(max(layout.alphabet.size // 16, 1))
+        longest = min(_MOST_SYMBOLS * samples, _MOST_SAMPLES)
+        bins = min(max(1 << math.ceil(math.log2(3 * samples)), 16), 1024)
+        self.geometry = Geometry(
+            *working_rate(
+                settings.sample_rate, layout.symbol_rate, layout.carrier_range * layout.symbol_rate
+            ),
+            shortest=math.ceil((_FEWEST_SYMBOLS + layout.lags + 8) * samples),
+            first=math.ceil(min(first * samples, longest)),
+            longest=math.ceil(longest),
+            tile=math.ceil(layout.tile * samples),
+            margin=16 * bins,
+            bins=bins,
+            retraces=True,
         )
-        longest = 2 * min(max(first * 4, _LONGEST_SYMBOLS), 2 * _LONGEST_SYMBOLS)
-        shortest = 2 * tile + 8 * self._lags
-        rate = 2 * settings.symbol_rate
-        self.geometry = Geometry(rate, BANDWIDTH * settings.symbol_rate, shortest, first, longest, tile, 4)
+        self._clock = Clock(0.0, 0.0, False, False)
+        self._last: Acquired | None = None
 
     def detect(self, window: Samples) -> bool:
+        layout = self._layout
+        self._clock = clock = find_clock(window, layout.samples_per_symbol, layout.carrier_range)
         # A short window may be too short for the clock's line, but not for the shape of the spectrum.
-        clock = find_clock(window)
-        return clock.visible or (
-            clock.shaped and window.shape[1] <= max(_SHORT_WINDOW, self.geometry.first + 512)
-        )
+        short = max(_SHORT_WINDOW * layout.samples_per_symbol, self.geometry.first + 4 * self.geometry.margin)
+        return clock.visible or (clock.shaped and window.shape[1] <= short)
 
-    def acquire(self, window: Samples, start: int) -> Solution | None:
-        found = Acquisition(window, find_clock(window), self._alphabet, self._lags).run(
-            start, self._symbol_rate
-        )
-        return partial(Tracker, found) if found else None
+    def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
+        if (found := acquire(self._layout, window, start, self._clock, self._last, patient)) is None:
+            return None
+        self._last = found
+        return partial(Tracker, self._layout, found)

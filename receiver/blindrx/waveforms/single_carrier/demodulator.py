@@ -10,5 +10,5 @@ def build(settings: Settings, locate: Locate) -> Engine:
     if settings.method != "auto":
         from blindrx.waveforms.single_carrier.methods import demodulator  # its kernels compile only if chosen
 
-        return ContinuousEngine(demodulator.Demodulator(settings), settings.antennas, locate)
-    return ContinuousEngine(Demodulator(settings), settings.antennas, locate)
+        return ContinuousEngine(demodulator.Demodulator, settings, locate)
+    return ContinuousEngine(Demodulator, settings, locate)

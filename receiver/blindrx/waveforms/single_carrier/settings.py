@@ -5,12 +5,14 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from blindrx import settings
-from blindrx.settings import Complex, Rate, Traits, split_list, wrong
+from blindrx.settings import Complex, Hertz, Rate, Traits, split_list, wrong
 
 MOST_TAPS = 512
 """Over all antennas. Acquisition grows with the cube of this number."""
 MOST_PAPER_TAPS = 256
 """The same for the other methods, which count their taps at their own oversampling."""
+MOST_RANGE = 64
+"""Symbol rates on each side. The search keeps and transforms the whole range."""
 
 _DIRECT = ("zf", "mmse", "zf-mmse")
 _SECOND_ORDER = (*_DIRECT, "cyclic-rls", "cyclic-lms")
@@ -24,10 +26,16 @@ class Settings(settings.Settings):
         "forgetting_factor": (*_DIRECT, "cyclic-rls"),
         "step_size": ("cyclic-lms", "cma"),
     }
+    TAKES_TURNS = True
     EXAMPLE = {"sample_rate": 1e6, "symbol_rate": 250e3, "constellation": "16qam"}
 
     symbol_rate: Rate = Field(description="symbols per second, in Hz")
     equalizer_taps: int = Field(32, ge=2, le=256, description="equalizer length, at half-symbol spacing")
+    carrier_range: Hertz | None = Field(
+        None,
+        ge=0,
+        description="Hz on each side of center_offset in which to look (default half of symbol_rate)",
+    )
     oversampling: int | None = Field(
         None, ge=1, le=8, description="samples a symbol that a paper's method works on (default 2)"
     )
@@ -60,7 +68,11 @@ class Settings(settings.Settings):
 
     @model_validator(mode="after")
     def _rates_agree(self) -> Self:
-        self.require_oversampling("symbol_rate", self.symbol_rate, 2)
+        self.require_oversampling("symbol_rate", self.symbol_rate, 1.2 if self.method == "auto" else 2)
+        if (self.carrier_range or 0) > MOST_RANGE * self.symbol_rate:
+            raise wrong(
+                "carrier_range", self.carrier_range, f"it should be at most {MOST_RANGE} times symbol_rate"
+            )
         if self.equalizer_taps * self.antennas > MOST_TAPS:
             most = f"with {self.antennas} antennas it should be at most {MOST_TAPS // self.antennas}"
             raise wrong("equalizer_taps", self.equalizer_taps, most)

@@ -8,7 +8,7 @@ from blindrx.waveforms.sync_equalizer.settings import Settings
 
 def build(settings: Settings, locate: Locate) -> ContinuousEngine:
     if settings.method == "auto":
-        return ContinuousEngine(Automatic(settings), settings.antennas, locate)
+        return ContinuousEngine(Automatic, settings, locate)
     from blindrx.waveforms.sync_equalizer.methods import Published  # has a kernel that `auto` does not need
 
-    return ContinuousEngine(Published(settings), settings.antennas, locate)
+    return ContinuousEngine(Published, settings, locate)

@@ -33,6 +33,8 @@ class FrameReceiver:
     rate = wlan.SAMPLE_RATE
     bandwidth = 8.6e6  # the outermost carrier, and room for a carrier offset
 
+    leakage = 0.0
+
     def __init__(self, antennas: int, locate: Locate) -> None:
         self._locate, self._buffer = locate, SampleBuffer(antennas)
         self._work = workspace.allocate(antennas)

@@ -28,6 +28,6 @@ class Settings(settings.Settings):
     def _suits_the_standard(self) -> Self:
         if not 1 - 1e-9 <= self.sample_rate / _CHANNEL_RATE <= MOST_SAMPLES_PER_SYMBOL:
             raise wrong("sample_rate", self.sample_rate, "a Wi-Fi channel needs 20e6 or more")
-        if self.constellation in ("8psk", "256qam"):
+        if self.constellation not in ("bpsk", "qpsk", "16qam", "64qam"):
             raise wrong("constellation", self.constellation, "802.11a/g has bpsk, qpsk, 16qam and 64qam")
         return self

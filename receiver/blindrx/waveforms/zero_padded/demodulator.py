@@ -11,7 +11,7 @@ def build(settings: Settings, locate: Locate) -> ContinuousEngine:
     format = format_of(settings)
     if settings.method == "auto":
         order = max(settings.order, settings.guard)
-        return ContinuousEngine(Automatic(settings, format, order), settings.antennas, locate)
+        return ContinuousEngine(lambda own: Automatic(own, format, order), settings, locate)
     from blindrx.waveforms.zero_padded.methods import Published  # has kernels that `auto` does not need
 
-    return ContinuousEngine(Published(settings, format), settings.antennas, locate)
+    return ContinuousEngine(lambda own: Published(own, format), settings, locate)

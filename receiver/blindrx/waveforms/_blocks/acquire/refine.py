@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.dsp import lock
+from blindrx.dsp import misfit as misfits
 from blindrx.dsp.lines import ramp_fit
 from blindrx.waveforms._blocks.acquire.capture import Capture
 from blindrx.waveforms._blocks.acquire.carrier import find_carrier
@@ -49,7 +49,7 @@ class Fit:
 
     @property
     def misfit(self) -> float:
-        return lock.misfit(self.symbols, self.link.alphabet)
+        return misfits.misfit(self.symbols, self.link.alphabet)
 
     def remixed(self, matrix: Array) -> Self:
         """The same fit with layers that are `matrix` times these."""
@@ -60,7 +60,7 @@ class Fit:
         """Whether the symbols justify a lock."""
         layers, alphabet = len(self.symbols), self.link.alphabet
         rows = self.symbols.reshape(layers, -1)
-        if not lock.verified(rows, alphabet, layers * self.link.taps):
+        if not misfits.verified(rows, alphabet, layers * self.link.taps):
             return False
         # One symbol out of step, a block without a precoder fits well, but an end of it is empty.
         ends = np.mean(abs(self.symbols[..., [0, -1]]) ** 2, 1)

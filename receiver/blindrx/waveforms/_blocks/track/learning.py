@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.dsp import lock
+from blindrx.dsp import misfit as misfits
 from blindrx.waveforms._blocks.acquire.refine import Fit
 from blindrx.waveforms._blocks.equalizer import Equalizer, Method, design, unmixed
 from blindrx.waveforms._blocks.taps import TapFit, fit_taps, tap_energy, trimmed
@@ -128,7 +128,7 @@ class MethodLearner:
         decided = alphabet.decide(lesson.symbols)
         blind = self._method.equalizer()
         equalizer, symbols, _ = unmixed(blind, lesson.branches, lesson.offset, decided, period)
-        if not (symbols.size and lock.misfit(symbols, alphabet) < lock.GOOD_MISFIT):
+        if not (symbols.size and misfits.misfit(symbols, alphabet) < misfits.GOOD_MISFIT):
             return None
         # A method's noise gives the shape over the block. The tracker measures the level.
         noise = equalizer.noise * np.exp(self._level - np.log(equalizer.noise).mean())

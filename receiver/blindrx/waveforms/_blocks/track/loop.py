@@ -25,8 +25,9 @@ from blindrx.dsp.jit.types import (
     U1_1D,
     Record,
 )
-from blindrx.dsp.lock import DOUBTFUL, GOOD, GOOD_MISFIT, LOST, LOST_MISFIT, hidden_noise, misfit_vector
+from blindrx.dsp.lock import DOUBTFUL, GOOD, LOST
 from blindrx.dsp.loops import Sampler, advance, fixed_position, steer_carrier, steer_clock
+from blindrx.dsp.misfit import GOOD_MISFIT, LOST_MISFIT, hidden_noise, misfit_vector
 from blindrx.dsp.resample import ONE, interpolate, lead
 
 PATIENCE = 4

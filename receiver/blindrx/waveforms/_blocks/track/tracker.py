@@ -7,8 +7,9 @@ import numpy as np
 
 from blindrx.arrays import Array, Floats, Samples, aligned
 from blindrx.dsp.buffer import View
-from blindrx.dsp.lock import GOOD, LOST, expected_misfit
+from blindrx.dsp.lock import GOOD, LOST
 from blindrx.dsp.loops import Sampler, advance, new_sampler
+from blindrx.dsp.misfit import expected_misfit
 from blindrx.dsp.resample import length
 from blindrx.waveforms._blocks.acquire.capture import interpolator
 from blindrx.waveforms._blocks.acquire.refine import Fit
@@ -129,7 +130,11 @@ class BlockTracker:
             return None
         count = (done - 1) * tile_symbols + s.last_blocks * format.size
         return Stretch(
-            symbols[:, :count], noise[:, :count], tile_symbols, verdicts[:done], positions[: done + 1]
+            symbols[:, :count],
+            noise[:, :count],
+            verdicts[:done],
+            np.minimum(np.arange(done + 1) * tile_symbols, count),
+            positions[: done + 1],
         )
 
     def estimates(self) -> Estimates:

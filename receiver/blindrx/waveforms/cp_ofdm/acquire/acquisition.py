@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import lock
+from blindrx.dsp import misfit as misfits
 from blindrx.waveforms.cp_ofdm.acquire import first_channel
 from blindrx.waveforms.cp_ofdm.acquire.ambiguity import Measurement, unwrap
 from blindrx.waveforms.cp_ofdm.acquire.prefix_check import Prefixes
@@ -83,7 +83,7 @@ class Acquirer:
             return None
         for channel, profile in self._starts(symbols):
             fit = self._refine(symbols, channel, profile)
-            if self._misfit(fit) < lock.LOST_MISFIT - 0.05:
+            if self._misfit(fit) < misfits.LOST_MISFIT - 0.05:
                 found = self._polish(symbols, self._untwist(symbols, fit))
                 if self._verified(found):
                     return found
@@ -217,7 +217,7 @@ class Acquirer:
         return fit.equalized()[fit.usable & (fit.training < 0)][:, strong]
 
     def _misfit(self, fit: Fit) -> float:
-        return lock.misfit(self._strong_symbols(fit), self._layout.alphabet)
+        return misfits.misfit(self._strong_symbols(fit), self._layout.alphabet)
 
     def _verified(self, found: Acquired) -> bool:
         fit, layout, alphabet = found.fit, self._layout, self._layout.alphabet
@@ -225,4 +225,6 @@ class Acquirer:
         parameters = min(found.modes.basis[..., 0].size, len(layout.used)) + len(z) / 2
         fitted = parameters * z.size / (fit.usable.sum() * len(layout.used))
         # Read carrier by carrier too, since a comb of tones repeats from symbol to symbol.
-        return lock.verified(z.ravel(), alphabet, fitted) and lock.looks_like_data(z.T.ravel(), alphabet)
+        return misfits.verified(z.ravel(), alphabet, fitted) and misfits.looks_like_data(
+            z.T.ravel(), alphabet
+        )

@@ -31,7 +31,7 @@ class _BaselineDemodulator(Demodulator):
         self._factor = 1.0 if settings.method == "training" else factor
         self._modes = self._delays.modes(self._delays.flat)
 
-    def acquire(self, window: Samples, start: int) -> Solution | None:
+    def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
         layout, found = self._layout, self._acquirer.acquire(window)
         if found is None:
             return None
@@ -60,7 +60,7 @@ class _SubspaceDemodulator(Demodulator):
         self.identified = self.identified if seen else None
         return seen
 
-    def acquire(self, window: Samples, start: int) -> Solution | None:
+    def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
         layout, settings, found = self._layout, self._settings, self._acquirer.acquire(window)
         self.identified = None if found else self._identify(window)
         self.identifications += self.identified is not None
@@ -122,8 +122,11 @@ class _SubspaceEngine(ContinuousEngine):
     """Also gives the channel of a signal whose symbols do not fit the constellation."""
 
     def __init__(self, settings: Settings, locate: Locate) -> None:
+        super().__init__(self._new_identifier, settings, locate)
+
+    def _new_identifier(self, settings: Settings) -> _SubspaceDemodulator:
         self._identifier = _SubspaceDemodulator(settings)
-        super().__init__(self._identifier, settings.antennas, locate)
+        return self._identifier
 
     def channel(self) -> Samples | None:
         identified = self._identifier.identified
@@ -133,11 +136,11 @@ class _SubspaceEngine(ContinuousEngine):
         status = replace(super().status(), channel_estimates=self._identifier.identifications)
         if self._identifier.identified is None:
             return status
-        name = self._identifier.constellation
+        name = self._identifier.alphabet.name
         return replace(status, reason=f"the channel is identified, but the symbols do not fit {name}")
 
 
 def build(settings: Settings, locate: Locate) -> Engine:
     if settings.method in SUBSPACE_METHODS:
         return _SubspaceEngine(settings, locate)
-    return ContinuousEngine(_BaselineDemodulator(settings), settings.antennas, locate)
+    return ContinuousEngine(_BaselineDemodulator, settings, locate)

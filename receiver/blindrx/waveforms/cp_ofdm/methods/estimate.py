@@ -7,6 +7,7 @@ import numpy as np
 
 from blindrx.arrays import Array
 from blindrx.dsp import lock
+from blindrx.dsp import misfit as misfits
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
@@ -83,7 +84,7 @@ def apply(machine: Machine, own: Estimate, size: int, verdicts: Array) -> None:
     lanes.put(batch.values, s.TRIAL, lanes.get(batch.values, s.DEROTATION))
     equalize.align(machine.grid, machine.loops, machine.carriers, batch, s.TRIAL, s.TRIAL_MISFIT)
     mask = v.load(batch.figures, (s.LEARN, 0))
-    if not v.total(v.load(batch.figures, (s.TRIAL_MISFIT, 0)) * mask) <= lock.GOOD_MISFIT * v.total(mask):
+    if not v.total(v.load(batch.figures, (s.TRIAL_MISFIT, 0)) * mask) <= misfits.GOOD_MISFIT * v.total(mask):
         for lane in range(size):
             verdicts[lane] = max(verdicts[lane], lock.DOUBTFUL)
 

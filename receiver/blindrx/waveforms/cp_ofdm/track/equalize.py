@@ -1,6 +1,6 @@
 """Equalizes a batch of symbols, and finds each one's common phase."""
 
-from blindrx.dsp import lock
+from blindrx.dsp import misfit as misfits
 from blindrx.dsp.decide import decide
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
@@ -62,7 +62,7 @@ def weigh_carriers(grid: Grid, carriers: s.Carriers) -> None:
     figures = carriers.figures
     for k in range(0, len(grid.used), v.LANES):
         # x is about the misfit that the carrier's noise alone would cause.
-        x = v.load(figures, (s.NOISE, k)) * v.splat(lock.expected_misfit(1.0, grid.slicer.spacing))
+        x = v.load(figures, (s.NOISE, k)) * v.splat(misfits.expected_misfit(1.0, grid.slicer.spacing))
         v.store(figures, (s.WEIGHT, k), v.splat(1) / (v.splat(1) + v.splat(4) * x * x))
         # A fit to the Fisher information in the phase. It ends where soft decisions, which look no further
         # than a point's neighbours, become biased.
@@ -92,8 +92,8 @@ def align(
         match = lanes.plus(
             match, lanes.scaled(lanes.times_conjugate(z, nearest), v.splat(weight / figures[s.NOISE, k]))
         )
-        early = lock.misfit_vector(v.zip_low(z[0], z[1]), v.zip_low(nearest[0], nearest[1]), slicer)
-        late = lock.misfit_vector(v.zip_high(z[0], z[1]), v.zip_high(nearest[0], nearest[1]), slicer)
+        early = misfits.misfit_vector(v.zip_low(z[0], z[1]), v.zip_low(nearest[0], nearest[1]), slicer)
+        late = misfits.misfit_vector(v.zip_high(z[0], z[1]), v.zip_high(nearest[0], nearest[1]), slicer)
         low, high = low + early * v.splat(weight), high + late * v.splat(weight)
     misfit = (v.evens(low, high) + v.odds(low, high)) * v.splat(1 / loops.weight)
     # Data fit just as well after a slip by the constellation's symmetry. Pilots do not.

@@ -135,7 +135,7 @@ class JointTracker:
         # A symbol arrives about half a prefix before its window.
         arrivals = np.append(positions, positions[-1] + layout.period) - layout.prefix / 2
         symbols, noise = symbols[kept].reshape(1, -1), noise[kept].reshape(1, -1)
-        return Stretch(symbols, noise, width, verdicts[kept], arrivals)
+        return Stretch(symbols, noise, verdicts[kept], width * np.arange(len(arrivals)), arrivals)
 
     def _upkeep(self) -> None:
         """Hands the channel's common turn and tilt over to the carrier and clock, and centres its delays.

@@ -4,6 +4,7 @@ import math
 
 from blindrx.arrays import Array
 from blindrx.dsp import lock
+from blindrx.dsp import misfit as misfits
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.waveforms.cp_ofdm.layout import Grid
@@ -13,7 +14,7 @@ from blindrx.waveforms.cp_ofdm.track import state as s
 @inline
 def good_limit(loops: s.Loops) -> float:
     """Halfway between the misfit of this signal and that of noise."""
-    return float(min((1 + loops.usual) / 2, lock.GOOD_MISFIT + 0.02))
+    return float(min((1 + loops.usual) / 2, misfits.GOOD_MISFIT + 0.02))
 
 
 @kernel

@@ -1,153 +1,465 @@
-"""Blind acquisition on one window: clock, CMA, carrier, soft decisions, the best delay, and feedback."""
+"""Blind acquisition on one window: a start, the carrier, soft decisions, the best delay, and feedback."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.arrays import Array, Samples
-from blindrx.dsp import fir, lock
+from blindrx.arrays import Array, Floats, Samples
+from blindrx.dsp import evidence, fir
 from blindrx.dsp.alphabet import Alphabet
-from blindrx.dsp.lines import rotation
-from blindrx.waveforms.single_carrier.acquire import cma, dfe
-from blindrx.waveforms.single_carrier.acquire.carrier import bpsk_frequency, find_carrier
-from blindrx.waveforms.single_carrier.acquire.clock import Clock, Grid
-from blindrx.waveforms.single_carrier.acquire.refine import Fit, clock_stretch, follow_wander, refine
-from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer, estimate_channel
+from blindrx.dsp.carrier import Carrier, chirp, follow_line
+from blindrx.dsp.classify import Match
+from blindrx.dsp.decide import CERTAIN, TAPS, efficiency
+from blindrx.dsp.lines import power_of
+from blindrx.dsp.loops import Sampler, new_sampler
+from blindrx.dsp.resample import lead, length
+from blindrx.waveforms.single_carrier.acquire import dfe, starts
+from blindrx.waveforms.single_carrier.acquire.capture import Capture
+from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
+from blindrx.waveforms.single_carrier.acquire.impostors import beats, fits_between
+from blindrx.waveforms.single_carrier.acquire.refine import (
+    Fit,
+    clock_stretch,
+    refine,
+    smoothing,
+    wander,
+    worth,
+)
+from blindrx.waveforms.single_carrier.acquire.wiener import (
+    LOADING,
+    Design,
+    Designer,
+    covariance_of,
+    estimate_channel,
+    regressors,
+    steepness_of,
+)
+from blindrx.waveforms.single_carrier.layout import Layout
+from blindrx.waveforms.single_carrier.taps import in_rows, in_time, preconditioner
 
-_HOPELESS_MISFIT = 0.8
-_LARGEST_CARRIER, _PATIENT_SYMBOLS = 0.105, 2000
-_CLOSED_KURTOSIS = 1.7  # noise has 2, and dense QAM with a barely open eye 1.5
+_FAINTEST_LINE = 5.0  # the strength of a carrier's line that is worth a fit
+_SYMBOLS_PER_TAP = 4  # with fewer, a start is not improved on
+_FEWEST_SYMBOLS = 96
+_MOST_STARTS = 3
+_OFF_CENTRE = 0.2  # cycles a symbol between carrier and band: MSK fits BPSK at a quarter
+_BEYOND = 0.1  # the range
+_ALIAS_MARGIN = 0.02
+_WEAK, _MOST_CHANCE = 0.7, 0.12  # below this efficiency, a window should be long enough for so little chance
+_LEAKAGE, _QUIET = 2e-5, 0.4  # of the window's power, and of a burst's
+_PATTERNED = 0.6
+_MISFIT = 15.0  # nats
+_CLEAN = 1 / 40  # noise, over the squared spacing
+_EDGE_LEVEL = 10**-2.3
+
+
+class Start(NamedTuple):
+    """Where a tracker sets out from, in one direction of time."""
+
+    design: Design
+    sampler: Sampler
+    column: int
+    mirror: int | None
+    gain: complex
+    arrival: float
+    """Samples from the start of a symbol's window to the middle of its energy."""
+    past: Array
+    """The K decisions before its first."""
 
 
 @dataclass(frozen=True)
 class Acquired:
-    """Symbol n of the window is made from the columns of `grid` that start at n."""
-
-    alphabet: Alphabet
-    symbol_rate: float
-    start: int
-    grid: Grid
-    frequency: float
-    carrier: Samples
-    """The gain of each of the window's symbols at the equalizer's output."""
-    decided: Array
-    design: Design
+    forward: Start
+    backward: Start
+    ramp: float
+    """Of the carrier, in radians a symbol²."""
+    steady: float
+    worth: float
+    """How many symbols the carrier and the taps are known from."""
+    clock_error: float
     channel: Samples
 
-    @cached_property
-    def arrival(self) -> float:
-        """Samples from the start of a symbol's window to the middle of its energy."""
-        energy = np.sum(np.abs(self.channel) ** 2, axis=(0, 1)) ** 2
-        centre = np.average(np.arange(len(energy)), weights=energy + 1e-30) - len(energy) / 2
-        return float(centre + self.design.taps.shape[1] - 2 * self.design.shift)
+
+def acquire(
+    layout: Layout, window: Samples, start: int, clock: Clock, last: Acquired | None, patient: bool
+) -> Acquired | None:
+    """`start` is the index of the window's first sample. If `patient`, a longer window may follow."""
+    error = clock.error if clock.visible or not last else last.clock_error
+    whole, ramp, best = Capture.of(layout, window, error, clock.centre), 0.0, None
+    if whole.symbols < _FEWEST_SYMBOLS or (capture := _data_part(whole)) is None:
+        return None
+    if 2 * capture.symbols < whole.symbols:  # a preamble may have misled the clock
+        first = int(capture.first)
+        part = window[:, first : first + math.ceil((capture.columns + 8) * layout.samples_per_symbol)]
+        if (
+            own := find_clock(part, layout.samples_per_symbol, layout.carrier_range)
+        ).visible or not clock.visible:
+            clock, error = own, own.error if own.visible else error
+        capture = replace(
+            capture,
+            step=layout.samples_per_symbol / 2 / (1 + error),
+            frequency=own.centre / layout.samples_per_symbol,
+        )
+    if layout.alphabet.is_real:
+        if (line := _squared_line(capture)).strength < 0:
+            return None
+        capture, ramp = _tuned(capture, line), line.ramp
+    least = math.inf
+    for kurtosis, taps in _starts(capture, last):
+        attempt, least = _Attempt.begin(capture, taps, ramp), min(least, kurtosis)
+        if attempt and (best is None or attempt.score > best.score):
+            best = attempt
+        if best and best.fit.noise < 2 * CERTAIN * layout.alphabet.spacing**2:
+            break
+    # The sum of two symbols of QPSK can be 16-QAM. But a start has then found a lower kurtosis.
+    if (
+        not best
+        or _kurtosis(best.fit.symbols, layout.alphabet) > least + 0.12 + 8 * layout.size / capture.symbols
+    ):
+        return None
+    return best.conclude(start, clock, patient * int(window.shape[1] / layout.samples_per_symbol))
 
 
-class Acquisition:
-    """One attempt. The stages replace `grid`, `branches`, `basis` and `fit` by better ones."""
+def _data_part(capture: Capture) -> Capture | None:
+    """Without the pauses around a burst, and without a lead or idle pattern that repeats in 16 symbols.
 
-    def __init__(self, window: Samples, clock: Clock, alphabet: Alphabet, lags: int) -> None:
-        self._window, self._clock, self._alphabet, self._lags = window, clock, alphabet, lags
-        self._removed = 0.0  # the frequency taken out of the branches, in cycles per symbol
-        self._grid = Grid.covering(window.shape[1], clock.error)
+    None if there is nothing else, or only what the filter lets through of a neighbour.
+    """
+    rows = capture.padded[:, capture.layout.lags // 2 :][:, : capture.symbols + 16]
+    powers = power_of(rows[:, :-16]).mean(0).reshape(-1, 8).mean(1)
+    repeats = (rows[:, 16:] * rows[:, :-16].conj()).mean(0).reshape(-1, 8).mean(1)
+    loud = np.partition(powers, 7 * len(powers) // 8)[7 * len(powers) // 8]
+    is_data = abs(np.convolve(repeats, np.ones(5), "same")) < _PATTERNED * np.convolve(
+        powers, np.ones(5), "same"
+    )
+    first, end = evidence.best_part(np.minimum(powers / loud, 1) * is_data - _QUIET)
+    return (
+        capture.around(8 * first, 8 * end, _FEWEST_SYMBOLS) if loud > _LEAKAGE and end - first > 5 else None
+    )
+
+
+def _squared_line(capture: Capture) -> Carrier:
+    """Every product of two samples of a real alphabet holds a line at twice the carrier, on any channel."""
+    rows, count = starts.matched_rows(capture.layout, capture.rows[:4]), capture.symbols
+    products = np.vstack([rows[:, 1 : 1 + count] * rows[:, 1 + lag : 1 + lag + count] for lag in range(3)])
+    line = follow_line(products / np.float32(len(products) ** 0.5)).over(2)
+    return line._replace(
+        strength=(line.strength + math.log(count) - 1) * len(products) ** 0.5 - math.log(count)
+    )
+
+
+def _tuned(capture: Capture, carrier: Carrier) -> Capture:
+    """The part in which the carrier holds, without it."""
+    part = capture.around(carrier.first, carrier.end, _FEWEST_SYMBOLS)
+    part = replace(part, frequency=part.frequency + carrier.frequency / (2 * part.step))
+    return part.times(chirp(0.0, -carrier.ramp, part.columns)) if carrier.ramp else part
+
+
+def _modulated(taps: Array, frequency: float) -> Array:
+    """The same equalizer, for columns from which so many more cycles a symbol have been taken."""
+    return in_rows(in_time(taps) * np.exp(1j * np.pi * frequency * np.arange(2 * taps.shape[1])))
+
+
+def _starts(capture: Capture, last: Acquired | None) -> Iterator[starts.Opened]:
+    """The likeliest to succeed first."""
+    layout, count = capture.layout, capture.symbols
+    alphabet, covariance = layout.alphabet, covariance_of(layout, capture.rows)
+    inverse = preconditioner(covariance, layout.lags, alphabet.is_real, starts.LOADING)
+    descent = starts.Descent(layout, capture.padded, count, inverse)
+    plain = [descent.run(starts.matched_filter(layout, covariance), 0)]
+    if last and len(last.forward.design.taps) == len(capture.rows):
+        shifted = starts.at_each_timing(last.forward.design.taps)
+        tried = [descent.run(taps * phase, 0) for taps in shifted for phase in _phases(capture, taps)]
+        plain = sorted([*plain, min(tried, key=lambda one: one.kurtosis)], key=lambda one: one.kurtosis)
+    gaussian = 3 if alphabet.is_real else 2
+    found = []
+    if count >= _SYMBOLS_PER_TAP * layout.size:
+        found = descent.search([plain[0].taps], alphabet.kurtosis + 0.12 * (gaussian - alphabet.kurtosis))
+    # Each tap can lower the kurtosis by chance, and a fit that did only that is the worse start.
+    chance = 3 * layout.size / count * (gaussian - 1)
+    ranked = sorted(
+        [*found[:2], *(one._replace(kurtosis=one.kurtosis - chance) for one in plain)],
+        key=lambda one: one.kurtosis,
+    )
+    for one in ranked[:_MOST_STARTS]:
+        if one.kurtosis < gaussian - 3 / math.sqrt(count):
+            yield one
+
+
+def _kurtosis(z: Array, alphabet: Alphabet) -> float:
+    power = z.real**2 if alphabet.is_real else power_of(z)
+    return float(len(z) * (power @ power) / power.sum() ** 2)
+
+
+def _phases(capture: Capture, taps: Array) -> list[complex]:
+    """What puts most of the output on the real rail, where that matters."""
+    if not capture.layout.alphabet.is_real:
+        return [1]
+    z = fir.apply(capture.rows, taps)
+    return [complex(np.exp(-0.5j * np.angle(z @ z)))]
+
+
+class _Attempt:
+    """One start, and the stages that improve its fit."""
+
+    def __init__(self, capture: Capture, start: Array, noise: float, ramp: float) -> None:
+        self._layout = layout = capture.layout
+        self._ramp, self._steady, self._freedom = ramp, float(capture.symbols), 1.0
+        self._covariance = covariance_of(layout, capture.rows)
+        self._inverse = self._preconditioner(LOADING)
+        self._steers = capture.symbols >= _SYMBOLS_PER_TAP * layout.size
+        self._wandered = 0
+        self.fit = self._refined(capture, start, noise)
+
+    @classmethod
+    def begin(cls, capture: Capture, taps: Array, ramp: float) -> "_Attempt | None":
+        """Finds the carrier, and the noise from the kurtosis."""
+        alphabet = capture.layout.alphabet
+        z = fir.apply(capture.rows, taps)[: capture.symbols]
+        gaussian = 3 if alphabet.is_real else 2
+        share = math.sqrt(max(gaussian - _kurtosis(z, alphabet), 1e-3) / (gaussian - alphabet.kurtosis))
+        noise = min(
+            max((1 / share - 1) * (gaussian - 1), min(alphabet.spacing**2 / 8, 0.03)),
+            0.6 * alphabet.spacing**2,
+        )
         if alphabet.is_real:
-            self._removed = bpsk_frequency(self._grid.branches(window), clock.carrier)
-        self._sample()
-
-    def run(self, start: int, symbol_rate: float) -> Acquired | None:
-        """`start` is the index of the window's first sample."""
-        fit = self._open_eye()
-        if fit is None or self._is_ambiguous(fit.frequency):
+            return cls(capture, taps, noise, ramp)
+        scale = np.float32(math.sqrt(1 + noise))
+        line = follow_line(alphabet.strip(z * scale, max(noise, 0.02))[None])
+        if line.strength < _FAINTEST_LINE:
             return None
+        # Where the line is at a higher harmonic than the symmetry, several carriers and phases have it.
+        m, extra, options = alphabet.harmonic, alphabet.harmonic // alphabet.symmetry, []
+        for alias in range(-(extra // 2), extra - extra // 2):
+            carrier = line._replace(frequency=line.frequency + alias).over(m)
+            tuned, turned = _tuned(capture, carrier), _modulated(taps, carrier.frequency)
+            z = fir.apply(tuned.rows, turned)[: tuned.symbols] * scale
+            phase = np.angle(alphabet.strip(z, max(noise, 0.02)).sum())
+            for axis in np.exp(-1j * (phase + 2 * np.pi * np.arange(extra)) / m):
+                likelihood = alphabet.soften(z * axis, noise)[2].mean() if extra > 1 else 0.0
+                options.append((likelihood, tuned, turned * axis))
+        _, tuned, turned = max(options, key=lambda option: option[0])
+        return cls(tuned, turned, noise, line.ramp / m)
+
+    @property
+    def score(self) -> float:
+        return self.fit.evidence * self.fit.capture.symbols - self._layout.size * self._steers
+
+    def _preconditioner(self, loading: float) -> Floats:
+        return preconditioner(self._covariance, self._layout.lags, self._layout.alphabet.is_real, loading)
+
+    def _refined(self, capture: Capture, taps: Array, noise: float, rounds: int = 40) -> Fit:
+        return refine(capture, taps, noise, self._inverse, rounds, self._steers)
+
+    def _recaptured(self, capture: Capture, taps: Array, rounds: int = 40) -> None:
+        if (
+            self._layout.alphabet.is_real or capture.symbols < self.fit.capture.symbols
+        ):  # R turns with a real one's carrier
+            self._covariance = covariance_of(self._layout, capture.rows)
+            self._inverse = self._preconditioner(LOADING)
+        self.fit = self._refined(capture, taps, self.fit.noise, rounds)
+
+    def _polish(self) -> None:
+        """Corrects the clock, lets phase and gain move, and takes the best delay, while that helps."""
+        for _ in range(4):
+            before = self.fit
+            self._trim()
+            if stretch := clock_stretch(self.fit):
+                self._recaptured(self.fit.capture.stretched(stretch), self.fit.taps)
+            if (factors := wander(self.fit)) is not None:
+                self._recaptured(self.fit.capture.times(factors), self.fit.taps, 8)
+                self._steady, self._wandered = min(self._steady, 64 / worth(self.fit)), self._wandered + 1
+            if self._steers and worth(self.fit) > 0.3:
+                self._best_delay()
+            if self.fit.noise > 0.9 * before.noise:
+                break
+
+    def _trim(self) -> None:
+        """Leaves out what does not fit at either end."""
+        fit = self.fit
+        gains = evidence.of(fit.symbols, fit.noise / 2, self._layout.alphabet)[0]
+        first, end = evidence.best_part(gains)
+        if gains[first:end].sum() > gains.sum() + _MISFIT and gains.mean() > 0.2:
+            self._recaptured(fit.capture.around(first, end, _FEWEST_SYMBOLS), fit.taps)
+
+    def _best_delay(self) -> None:
+        """A start settles on the nearest delay. The decisions show what every other one would give."""
         for _ in range(3):
-            before = fit.error
-            fit = self._best_delay(follow_wander(self._basis, self._alphabet, self._correct_clock(fit)))
-            if fit.error > 0.9 * before:
-                break
-        return self._conclude(fit, start, symbol_rate)
-
-    def _is_ambiguous(self, frequency: float) -> bool:
-        """8PSK fits as well, with wrong symbols, an eighth of the rate away. More samples may show which."""
-        alias_is_plausible = 1 / self._alphabet.symmetry - abs(frequency) < _LARGEST_CARRIER
-        return alias_is_plausible and not self._clock.carrier and self._grid.symbols < _PATIENT_SYMBOLS
-
-    def _branches_at(self, delay: float) -> Samples:
-        branches = self._grid.branches(self._window, delay)
-        if self._removed:
-            branches = branches * rotation(-self._removed, branches.shape[1])
-            branches[1::2] *= np.complex64(np.exp(-1j * np.pi * self._removed))
-        return branches
-
-    def _sample(self) -> None:
-        self._branches = self._branches_at(0.0)
-        self._basis = cma.whiten(self._branches, self._lags)
-
-    def _open_eye(self) -> Fit | None:
-        alphabet, best = self._alphabet, None
-        candidates = cma.constant_modulus(self._basis, len(self._branches), real=alphabet.is_real)
-        for weights in candidates[:3]:
-            z = weights @ self._basis.regressors
-            if not np.mean(np.abs(z) ** 4) < _CLOSED_KURTOSIS:
-                break
-            frequency, carrier = find_carrier(z, alphabet, 0.0 if self._removed else self._clock.carrier)
-            fit = refine(
-                self._basis, alphabet, weights, carrier, frequency, min(0.03, alphabet.spacing**2 / 6)
-            )
-            if best is None or fit.likelihood > best.likelihood:
-                best = fit
-            if lock.misfit(best.symbols, alphabet) < lock.ACQUIRED_MISFIT:
-                break
-        return best
-
-    def _refit(self, fit: Fit, decisions: Array) -> Fit:
-        weights = self._basis.correlate(decisions * fit.carrier)
-        return refine(self._basis, self._alphabet, weights, fit.carrier, fit.frequency, fit.error)
-
-    def _correct_clock(self, fit: Fit) -> Fit:
-        taps = (self._basis.to_taps @ fit.weights).reshape(-1, self._lags)
-        slope = fir.apply(4 * (self._branches_at(0.125) - self._branches_at(-0.125)), taps) / fit.carrier
-        stretch = clock_stretch(self._basis, fit, slope)
-        if not 0 < abs(stretch) * self._grid.symbols < 2:
-            return fit
-        self._grid = self._grid.stretched(stretch)
-        self._sample()
-        return self._refit(fit, fit.decisions)
-
-    def _best_delay(self, fit: Fit) -> Fit:
-        """CMA settles on whichever delay was nearest. The decisions show what every other one would give."""
-        for _ in range(3):
-            designer = Designer(self._branches, fit.decisions * fit.carrier, self._lags)
+            designer = Designer(self._layout, self.fit.capture.rows, self.fit.decisions)
             design = designer.design(feedback=False)
-            if not design.shift:
-                break
-            targets = np.roll(fit.decisions * fit.carrier, design.shift)
-            carrier = fit.carrier[np.clip(np.arange(len(targets)) - design.shift, 0, len(targets) - 1)]
-            moved = self._refit(fit._replace(carrier=carrier), targets / carrier)
-            if moved.likelihood < fit.likelihood:
-                break
-            fit = moved
-        return fit
+            if not design.shift or design.noise > 0.995 * designer.design(False, 0).noise:
+                return
+            moved = self._refined(self.fit.capture, design.taps, self.fit.noise)
+            if moved.evidence < self.fit.evidence:
+                return
+            self.fit = moved
 
-    def _conclude(self, fit: Fit, start: int, symbol_rate: float) -> Acquired | None:
-        alphabet, lags = self._alphabet, self._lags
-        if alphabet.is_psk and lock.misfit(fit.symbols, alphabet) > _HOPELESS_MISFIT:
+    def _chance(self, noise: float, symbols: int) -> float:
+        """The share of the noise that free taps take off their own symbols, and add to fresh ones."""
+        alphabet = self._layout.alphabet
+        error, known = noise / (1 + alphabet.is_real), symbols * efficiency(alphabet.slicer, TAPS, noise)
+        return len(self._covariance) * (1 + error) / known
+
+    def _shrink(self) -> float:
+        """Keeps only as much of the way from the matched filter as chance does not explain (James and Stein).
+
+        On a clean channel a short burst then loses nothing to the noise of its taps. Returns the noise that
+        the best taps would leave, which the fit's own flatters.
+        """
+        layout, fit, count = self._layout, self.fit, len(self.fit.symbols)
+        self._freedom, honest = float(self._steers), fit.noise
+        if not self._steers or self._chance(honest, count) < 0.005:
+            return honest
+        plain = starts.matched_filter(layout, self._covariance)
+        ours, theirs = (regressors(layout, taps.conj()).conj().ravel() for taps in (fit.taps, plain))
+        gain = np.vdot(theirs, self._covariance @ ours) / np.vdot(theirs, self._covariance @ theirs)
+        gain = gain.real if layout.alphabet.is_real else gain
+        distance = np.vdot(ours - gain * theirs, self._covariance @ (ours - gain * theirs)).real
+        ceiling = fit.noise + 4 * distance * (1 + layout.alphabet.is_real)
+        for _ in range(8):
+            honest = min(fit.noise / max(1 - self._chance(honest, count), 0.3), ceiling)
+        error = honest / (1 + layout.alphabet.is_real)
+        chance = self._chance(honest, count) * error * (1 + fit.noise) / (1 + honest)
+        if distance < 20 * chance:
+            self._freedom = max(1 - chance / distance, 0.0)
+            taps = gain * plain + self._freedom * (fit.taps - gain * plain)
+            self.fit = refine(fit.capture, taps, fit.noise, self._inverse, 6, steers=False)
+        return honest if self._freedom else self.fit.noise
+
+    def _refit(self, rival: Match) -> float:
+        fit = self.fit
+        if rival.alphabet.is_real != self._layout.alphabet.is_real:
+            return -math.inf
+        taps, steers = fit.taps * rival.gain, self._freedom > 0.5
+        return (
+            refine(fit.capture, taps, rival.noise, self._inverse, 40, steers, rival.alphabet).evidence
+            - fit.evidence
+        )
+
+    def _off_centre(self, channel: Samples, clock: Clock) -> float:
+        """How far above the carrier the middle of the band lies, in cycles a symbol.
+
+        It is half-way between the points at which the response sinks from sight, which echoes hardly move.
+        """
+        layout, fit = self._layout, self.fit
+        coarse = clock.centre - fit.capture.frequency * layout.samples_per_symbol
+        frequencies = np.arange(-128, 128) / 128
+        level = (
+            power_of(np.fft.fft(channel[:, 0], 256))
+            .sum(0)
+            .take(np.rint((frequencies - layout.turn) * 128).astype(int), mode="wrap")
+        )
+        floor = 12 * channel.shape[2] * (fit.noise + 0.02) / (len(fit.symbols) * worth(fit) ** 0.5)
+        above = frequencies[level > max(_EDGE_LEVEL, floor) * level[abs(frequencies) < 0.5].mean()]
+        if floor > 0.05 or not len(above) or above[-1] - above[0] > 1.65:
+            return coarse
+        return float(above[0] + above[-1]) / 2
+
+    def conclude(self, start: int, clock: Clock, patient: int) -> Acquired | None:
+        """`patient` is the length of the window, or 0 if no longer one will follow."""
+        layout, alphabet = self._layout, self._layout.alphabet
+        if not self.score > 0:
             return None
-        self._removed += fit.frequency
-        branches = self._branches_at(0.0)
-        carrier = fit.carrier * rotation(-fit.frequency, len(fit.carrier))
-        decisions, symbols, noise = fit.decisions, fit.symbols, fit.error / (1 - fit.error)
-        design = Designer(branches, decisions * carrier, lags).design(feedback=False, shift=0)
-        design = design._replace(noise=max(design.noise, noise))
-        if dfe.linear_errs(noise, alphabet):
-            found = dfe.acquire_feedback(branches, carrier, decisions, noise, lags, alphabet)
-            if found and lock.misfit(found[1], alphabet) < 0.8 * lock.misfit(symbols, alphabet):
-                design, symbols, decisions = found
-        if not (math.isfinite(design.noise) and lock.verified(symbols, alphabet, design.taps.size)):
+        self._polish()
+        channel = estimate_channel(self.fit.capture.rows, self.fit.decisions, layout.lags)
+        # A carrier that is off by 1/symmetry gives a perfect constellation, and wrong symbols.
+        apart, sector = self._off_centre(channel, clock), 1 / alphabet.symmetry
+        alias = round(apart / sector) * sector
+        if abs(apart - alias) > min(
+            sector / 2 - _ALIAS_MARGIN * (1 + bool(patient)) * min(4 * sector + 0.2, 1), _OFF_CENTRE
+        ):
             return None
-        channel = estimate_channel(branches, decisions * carrier, lags)
-        grid = self._grid._replace(first=self._grid.first + 2 * design.shift * self._grid.step)
-        # The tracker's oscillator starts at the moved window.
-        turned = carrier * np.complex64(np.exp(2j * np.pi * self._removed * design.shift))
-        hard = alphabet.decide(decisions)
-        return Acquired(alphabet, symbol_rate, start, grid, self._removed, turned, hard, design, channel)
+        if (
+            abs(self.fit.capture.frequency * layout.samples_per_symbol + alias)
+            > layout.carrier_range + _BEYOND
+        ):
+            return None
+        if alias:
+            tuned = replace(
+                self.fit.capture, frequency=self.fit.capture.frequency + alias / (2 * self.fit.capture.step)
+            )
+            taps = _modulated(self.fit.taps, alias)
+            taps = taps * np.exp(-1j * np.angle(fir.apply(tuned.rows, taps)[0] / self.fit.symbols[0]))
+            self._covariance = covariance_of(layout, tuned.rows)
+            self._inverse = self._preconditioner(LOADING)
+            self.fit = self._refined(tuned, taps, self.fit.noise)
+            channel = estimate_channel(tuned.rows, self.fit.decisions, layout.lags)
+        honest = self._shrink()
+        fit, fed_back = self.fit, None
+        is_weak = efficiency(alphabet.slicer, TAPS, honest) < _WEAK
+        if patient and is_weak and self._chance(honest, patient) > _MOST_CHANCE:
+            return None
+        if self._steers and dfe.linear_errs(fit.noise, alphabet):
+            fed_back = dfe.acquire_feedback(fit)
+        design, fit = fed_back or (None, fit)
+        fitted = 3 + (design.taps.size if design else self._freedom * (2 - self._freedom) * layout.size)
+        moves = math.sqrt(self._wandered) * len(fit.symbols) / smoothing(fit)
+        if not evidence.verified(fit.symbols, fit.noise, alphabet, fitted, moves, bool(patient), self._refit):
+            return None
+        linear, sure = self.fit, clock.visible or fit.noise < _CLEAN * alphabet.spacing**2
+        if beats(fit.symbols, fit.noise, alphabet, 5 if sure else 1) or (not sure and (design or patient)):
+            return None
+        # With feedback, the linear eye may be closed at any instant.
+        if fits_between(layout, linear.capture.rows, linear.taps, linear.noise, 4 if design else -1):
+            return None
+        return self._starts(start, fit, design, channel, fitted)
+
+    def _starts(
+        self, start: int, fit: Fit, fed_back: Design | None, channel: Samples, fitted: float
+    ) -> Acquired:
+        """Both directions set out between the two middle symbols."""
+        layout, capture, lags = self._layout, fit.capture, self._layout.lags
+        middle, decided = capture.symbols // 16 * 8, layout.alphabet.decide(fit.decisions)
+        if fed_back:
+            rows = in_rows(in_time(capture.rows[:, : capture.symbols + lags - 1])[:, ::-1])
+            designers = (
+                Designer(layout, capture.rows, fit.decisions),
+                Designer(layout, rows, fit.decisions[::-1]),
+            )
+            ahead, back = (
+                designers[0].completed(fed_back),
+                designers[1].completed(designers[1].design(feedback=True)),
+            )
+        else:
+            noise = fit.noise * (1 + 2 * fitted / capture.symbols)
+            steepness = steepness_of(layout, self._covariance, fit.taps)
+            ahead = Design(0, fit.taps, noise, self._preconditioner(1e-4), steepness)
+            order = in_rows(in_time(np.arange(layout.size).reshape(-1, lags))[:, ::-1]).ravel()
+            pairs = (2 * order[:, None] + np.arange(2)).ravel()
+            inverse = np.zeros_like(ahead.inverse)
+            inverse[:, : len(pairs)] = ahead.inverse[np.ix_(pairs, pairs)]
+            back = ahead._replace(taps=fit.taps.ravel()[order].reshape(-1, lags), inverse=inverse)
+
+        # The wander's phase and slope in the middle go into the gain and the oscillator.
+        gain, frequency, at = 1 + 0j, capture.frequency, middle + lags // 2
+        if capture.wander is not None:
+            gain = complex(capture.wander[at])
+            frequency -= np.angle(
+                np.vdot(capture.wander[at - 9 : at + 7], capture.wander[at - 8 : at + 8])
+            ) / (4 * np.pi * capture.step)
+        before, step = lead(layout.interpolator), capture.step
+        pivot = capture.first + 2 * at * step + before
+
+        def phase(instant: float) -> float:
+            return capture.frequency * pivot + frequency * (instant - pivot)
+
+        energy = power_of(channel).sum((0, 1)) ** 2
+        delay = float(energy @ np.arange(len(energy)) / (energy.sum() + 1e-30)) - len(energy) / 2 + lags
+        column = middle + ahead.shift
+        position = capture.first + 2 * column * step
+        sampler = new_sampler(position, step, phase(position), frequency, start)
+        arrival = before + (delay - 2 * ahead.shift) * step
+        forward = Start(ahead, sampler, column, None, gain, arrival, decided[middle - lags : middle])
+
+        column = middle + lags - 2 - back.shift
+        instant = capture.first + (2 * column + 1) * step + before
+        mirror = math.ceil(instant) + length(layout.interpolator)
+        sampler = new_sampler(mirror - instant - before, step, phase(instant + before), -frequency)
+        arrival = before + (2 * lags - 1 - delay - 2 * back.shift) * step
+        backward = Start(
+            back, sampler, column, start + mirror, gain, arrival, decided[middle : middle + lags][::-1]
+        )
+        error, known = layout.samples_per_symbol / 2 / step - 1, capture.symbols / max(self._freedom, 0.1)
+        return Acquired(forward, backward, 2 * np.pi * self._ramp, self._steady, known, error, channel)

@@ -1,82 +1,88 @@
-"""Finds the symbol clock before anything is known about the channel.
+"""Finds the symbol clock and the centre of the band, before anything is known about the channel.
 
 A signal of symbol rate R carries the same data at f and at f − R. So the product of one narrow sub-band
 and the conjugate of another, R lower, holds a line whose frequency is the clock's error. Sub-bands are
-narrow enough for the channel to be flat in each, and their evidence is summed in power.
+narrow enough for the channel to be flat in each, and their evidence is summed in power. Only those in the
+roll-off have the line, so where it lies is where the signal does.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-from blindrx.arrays import Samples
-from blindrx.dsp.lines import vertex
-from blindrx.dsp.resample import design, resample
+from blindrx.arrays import Array, Samples
+from blindrx.dsp.lines import power_of, vertex
 
-LARGEST_ERROR = 0.006
-_BANDS = 8  # each R/16 wide, from R/4 to 3R/4, which covers the roll-off at any allowed carrier offset
+LARGEST_ERROR = 0.0125
+_PARTS = 16  # sub-bands in a symbol rate
+_EDGE = 6  # of which so many cover a roll-off
+_PADDING, _TAPER = 3, 8  # the second in symbols
 _FALSE_ALARMS = 2e-3
-
-INTERPOLATOR = design(0.39, 0.61, rejection_db=58.0)
-"""Moves the sampling instants of a signal that has two samples a symbol."""
+_FAINTEST_EDGE = 3e-4  # below this, it may be the side lobe of another signal
+_SHAPED = 2.0  # the power in the band over that beside it
 
 
 class Clock(NamedTuple):
     error: float
     """Symbols arrive faster than nominal by this share. Zero where the line is too weak to say."""
-    carrier: float
-    """The centre of the band, in cycles per symbol, to about ±0.03. Zero where the line is faint."""
+    centre: float
+    """Of the band, in cycles a symbol, to about ±0.04."""
     visible: bool
     """Whether the window shows a line at all."""
     shaped: bool
-    """Whether the spectrum is less flat than noise's."""
+    """Whether the spectrum has a hump as wide as the signal's."""
 
 
-def find_clock(window: Samples) -> Clock:
-    """Takes (antennas, n) samples at two a symbol, where n is at least 128."""
-    bins = fft.prev_fast_len(window.shape[1] // 32)
-    spectrum = fft.fft(window[:, : 32 * bins]).reshape(len(window), 32, bins)
-    power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=2) + 1e-30
-    passed = power[:, np.r_[-12:12]]
-    scatter = np.var(passed / passed.mean(1, keepdims=True)) * bins
-    upper = np.arange(4, 4 + _BANDS)
-    high, low = (
-        fft.ifft(spectrum[:, b] / np.sqrt(power[:, b, None]), norm="ortho") for b in (upper, upper + 16)
+def _sliding(values: Array, width: int) -> Array:
+    """Sums of `width` consecutive rows."""
+    sums = np.cumsum(values, axis=0)
+    sums[width:] -= sums[:-width].copy()
+    return sums[width - 1 :]
+
+
+def find_clock(window: Samples, samples_per_symbol: float, carrier_range: float) -> Clock:
+    """Takes (antennas, n) samples of at least 64 symbols. The range is in cycles a symbol."""
+    size = fft.prev_fast_len(window.shape[1])
+    tapered, ramp = (
+        window[:, :size].copy(),
+        np.sin(np.linspace(0, np.pi / 2, _TAPER * math.ceil(samples_per_symbol))) ** 2,
     )
+    tapered[:, : len(ramp)] *= ramp  # or a strong neighbour leaks, with its own line, into every sub-band
+    tapered[:, -len(ramp) :] *= ramp[::-1]
+    symbols, spectrum = size / samples_per_symbol, fft.fft(tapered, overwrite_x=True)
+    bins, side = (
+        fft.prev_fast_len(int(symbols / _PARTS)),
+        max(math.ceil(carrier_range * _PARTS) + _EDGE // 2, _PARTS // 2),
+    )
+    centres = (np.arange(2 * side) - side + 0.5) / _PARTS
 
-    padded = 8 * bins
-    reach = int(LARGEST_ERROR * 16 * padded) + 1
-    lines = fft.fft(high * low.conj(), padded)[..., np.arange(-reach - 1, reach + 2)]
-    evidence = np.mean(lines.real**2 + lines.imag**2, axis=0) / bins
-    total = evidence.sum(0)
-    offset, height = vertex(total, int(total[1:-1].argmax()) + 1) - 1, total[1:-1].max()
-    # In noise the evidence is a sum of _BANDS exponentials, and about half of the frequencies are new tries.
-    faint = special.gammainccinv(_BANDS, _FALSE_ALARMS / reach)
-    if height < faint:
-        return Clock(0.0, 0.0, False, scatter > 2.5)
-    weights = np.maximum(evidence[:, round(offset) + 1] - 1, 0)
-    centre = np.average((upper + 0.5) / 16 - 0.5, weights=weights) if height > faint + 4 else 0.0
-    return Clock((offset - reach) / (16 * padded), float(centre), True, scatter > 2.5)
+    def bands(shift: int) -> Array:
+        firsts = np.rint((centres + 0.5) * symbols - bins / 2).astype(int) + shift
+        return np.asarray(spectrum.take(firsts[:, None] + np.arange(bins), axis=1, mode="wrap"))
 
-
-class Grid(NamedTuple):
-    """Sampling instants `first + step * k`, two for each symbol, in the window's own samples."""
-
-    first: float
-    step: float
-    symbols: int
-
-    @classmethod
-    def covering(cls, samples: int, error: float) -> "Grid":
-        step, margin = 1 / (1 + error), 8
-        return cls(margin, step, int((samples - 2 * margin) / step) // 2)
-
-    def stretched(self, share: float) -> "Grid":
-        """With a longer step, and the same instant in the middle."""
-        return Grid(self.first - share * self.step * self.symbols, self.step * (1 + share), self.symbols)
-
-    def branches(self, window: Samples, delay: float = 0.0) -> Samples:
-        """(2 · antennas, symbols): the even and the odd samples of each antenna in turn."""
-        samples = resample(window, self.first + delay, self.step, 2 * self.symbols, INTERPOLATOR)
-        return samples.reshape(len(window), -1, 2).transpose(0, 2, 1).reshape(2 * len(window), -1)
+    pair = np.stack([bands(0), bands(-round(symbols))])
+    power = power_of(pair).mean(3) + 1e-30
+    high, low = fft.ifft(pair / np.sqrt(power)[..., None], norm="ortho")
+    padded, reach = fft.next_fast_len(_PADDING * bins), math.ceil(LARGEST_ERROR * symbols * _PADDING) + 1
+    lines = fft.fft(high * low.conj(), padded).take(np.arange(-reach - 1, reach + 2), axis=2, mode="wrap")
+    evidence = power_of(lines).mean(0) / bins
+    upper, lower = power.sum(1)
+    # Between its two edges lies the signal, and not the gap between it and an image or a neighbour.
+    weights = np.r_[lower[:_PARTS], upper]
+    inside = _sliding(weights, _PARTS)[_EDGE // 2 :][: len(centres) - _EDGE + 1] / _PARTS
+    inside *= abs(np.arange(len(inside)) + _EDGE / 2 - side) <= carrier_range * _PARTS + 1
+    edges = _sliding(np.minimum(upper, lower), _EDGE) / _EDGE
+    totals = _sliding(evidence, _EDGE) * ((inside > 0.7 * edges) & (edges > _FAINTEST_EDGE * inside))[:, None]
+    first, column = np.unravel_index(totals[:, 1:-1].argmax(), (len(totals), totals.shape[1] - 2))
+    # In noise each total is a sum of exponentials, and about every second one is a new try.
+    if totals[first, column + 1] < special.gammainccinv(_EDGE, _FALSE_ALARMS / (reach * len(totals) / 2)):
+        best = int(inside.argmax())
+        shaped = inside[best] > _SHAPED * np.quantile(weights, 0.1)
+        return Clock(0.0, (best + _EDGE / 2 - side) / _PARTS, False, bool(shaped))
+    offset = (vertex(totals[first], int(column) + 1) - reach - 1) * bins / padded
+    near = slice(max(first - 2, 0), first + _EDGE + 2)
+    centre = np.average(centres[near], weights=np.maximum(evidence[near, column + 1] - 1.5, 1e-9))
+    error = (offset + round(symbols)) / symbols - 1
+    return Clock(error, float(centre) - error / 2, True, True)

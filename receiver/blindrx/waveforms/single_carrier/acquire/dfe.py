@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from blindrx.arrays import Samples
-from blindrx.dsp import fir
+from blindrx.dsp import evidence, fir
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.decide import Slicer, soften
 from blindrx.dsp.jit import lanes
@@ -12,16 +11,22 @@ from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.types import (
     C16_1D,
 )
-from blindrx.dsp.lock import misfit
+from blindrx.dsp.lines import power_of
+from blindrx.waveforms.single_carrier.acquire.refine import Fit
 from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer
 
 _LEAST_GAIN = 10**0.1
-_ROUNDS = 24
+_ROUNDS, _PROGRESS = 24, 0.005  # nats a symbol
 
 
 def linear_errs(noise: float, alphabet: Alphabet, margin: float = 1.0) -> bool:
     """Whether this error power costs about one symbol in 100,000. Below it, feedback only costs time."""
     return margin * noise > alphabet.spacing**2 / 38
+
+
+def is_safe(noise: float, alphabet: Alphabet) -> bool:
+    """Whether few enough decisions are wrong to feed them back: about one in 30."""
+    return noise < alphabet.spacing**2 / 9
 
 
 def choose(designer: Designer, alphabet: Alphabet, has_feedback: bool) -> Design:
@@ -30,7 +35,8 @@ def choose(designer: Designer, alphabet: Alphabet, has_feedback: bool) -> Design
     if not linear_errs(linear.noise, alphabet, margin):
         return linear
     fed_back = designer.design(feedback=True)
-    return fed_back if fed_back.noise * _LEAST_GAIN < linear.noise * margin else linear
+    gains = fed_back.noise * _LEAST_GAIN < linear.noise * margin
+    return fed_back if gains and is_safe(fed_back.noise / margin, alphabet) else linear
 
 
 @entry
@@ -48,32 +54,40 @@ def _feed_back(z: C16_1D, means: C16_1D, taps: C16_1D, slicer: Slicer, noise: fl
     return doubt / len(z)
 
 
-def acquire_feedback(
-    branches: Samples, carrier: Samples, decisions: Samples, noise: float, lags: int, alphabet: Alphabet
-) -> tuple[Design, Samples, Samples] | None:
+def acquire_feedback(fit: Fit) -> tuple[Design, Fit] | None:
     """Fits to the soft decisions and decides again, in turn, until the fit stops improving.
 
-    The branches must be free of the carrier's frequency. Returns the design, and its symbols and decisions
-    in the positions of `decisions`, or None where feedback does not gain.
+    Returns the design, and the fit with its symbols and decisions, or None where feedback does not gain.
     """
-    best: tuple[Design, Samples, Samples] | None = None
-    least, stalled = np.inf, 0
+    layout, rows, noise, decisions = fit.capture.layout, fit.capture.rows, fit.noise, fit.decisions
+    alphabet, lags, best, stalled = layout.alphabet, layout.lags, None, 0
     for _ in range(_ROUNDS):
-        designer = Designer(branches, decisions * carrier, lags)
+        designer = Designer(layout, rows, decisions)
         design = designer.design(feedback=True)
         if best is None and (
             designer.patterned or design.noise > 0.97 * designer.design(feedback=False).noise
         ):
             return None
         first, last = max(-design.shift, lags), len(decisions) - max(design.shift, 0)
-        forward = fir.apply(branches, design.taps[:-1])[first + design.shift : last + design.shift]
-        z, means = (forward / carrier[first:last]).astype(complex), decisions.astype(complex)
-        doubt = _feed_back(z, means[first - lags : last], design.taps[-1].copy(), alphabet.slicer, noise)
-        noise = float(np.mean(np.abs(z - means[first:last]) ** 2)) + doubt + 1e-7
-        decisions, score = means.astype(np.complex64), misfit(z, alphabet)
-        stalled = 0 if score < 0.99 * least else stalled + 1
-        if score < least:
-            best, least = (design._replace(noise=noise), z.astype(np.complex64), decisions), score
-        if stalled >= (1 if least < 0.3 else 3):
+        z = fir.apply(rows, design.taps[:-1])[first + design.shift : last + design.shift].astype(complex)
+        z, means = z.real + 0j if alphabet.is_real else z, decisions.astype(complex)
+        doubt = _feed_back(
+            z, means[first - lags : last], design.taps[-1].astype(complex), alphabet.slicer, noise
+        )
+        noise = (float(power_of(z - means[first:last]).mean()) + doubt) * (1 + alphabet.is_real) + 1e-7
+        decisions, found = means.astype(np.complex64), float(evidence.of(z, noise, alphabet)[0].mean())
+        stalled = 0 if best is None or found > best[1].evidence + _PROGRESS else stalled + 1
+        if best is None or found > best[1].evidence:
+            better = fit._replace(
+                noise=noise, evidence=found, symbols=z.astype(np.complex64), decisions=decisions
+            )
+            best = design._replace(noise=noise), better
+        if stalled >= (3 if noise > alphabet.spacing**2 / 20 else 1):
             break
-    return best
+    return (
+        best
+        if best
+        and is_safe(best[1].noise, alphabet)
+        and best[1].noise * _LEAST_GAIN < fit.noise * 1.1 + (best[1].evidence > fit.evidence + 0.2)
+        else None
+    )

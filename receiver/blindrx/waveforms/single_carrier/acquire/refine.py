@@ -1,93 +1,194 @@
-"""From a half-open eye to the least-squares equalizer, by soft decisions (expectation-maximisation).
+"""From a half-open eye to the Wiener equalizer, by Newton's steps on soft decisions.
 
-The output of unit power is modelled as z = carrier · (√(1−J)·symbol + noise of power J).
+The output is scaled to z = symbol + noise of power N. With ŝ its posterior mean, e = (1 + N)·ŝ − z has no
+correlation with the regressors at the Wiener equalizer. Plain EM would add R⁻¹·Yᴴe to the taps, and crawl in
+a weak signal, because ŝ partly echoes z. Newton's step is longer by 1/(1 − echo), with echo = (1 +
+N)·E[variance]/N.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Array, Floats, Samples, aligned
+from blindrx.dsp import fir, lock
 from blindrx.dsp.alphabet import Alphabet
-from blindrx.dsp.lines import rotation
-from blindrx.waveforms.single_carrier.acquire.carrier import smooth
-from blindrx.waveforms.single_carrier.acquire.cma import Basis
+from blindrx.dsp.carrier import chirp
+from blindrx.dsp.decide import PHASE, TAPS, Slicer, efficiency, soften
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import C8_2D, F4_2D
+from blindrx.dsp.lines import power_of, ramp_fit
+from blindrx.waveforms.single_carrier.acquire.capture import Capture
+from blindrx.waveforms.single_carrier.layout import Layout
+from blindrx.waveforms.single_carrier.taps import (
+    Taps,
+    blend,
+    differentiate,
+    new_taps,
+    newton_step,
+)
 
-_SETTLED = 0.002  # the relative change of J at which to stop
-_SMOOTHING = 21
+_MOST_ECHO = 0.75
+_SETTLED = 0.3  # nats in all
+_SMOOTHING = 21  # symbols, in a strong signal
+_OUTPUT, _MEAN, _ERROR = range(3)
+_COUNTING = np.arange(16, dtype=np.float32)
 
 
 class Fit(NamedTuple):
-    weights: Array
-    """Of unit norm, on the basis."""
-    carrier: Samples
-    frequency: float
-    """The carrier's mean, in cycles per symbol."""
-    error: float
-    """J."""
+    capture: Capture
+    taps: Array
+    """They give unbiased symbols."""
+    noise: float
+    evidence: float
+    """Nats a symbol, over Gaussian noise."""
     symbols: Samples
-    """The unbiased output, with the carrier removed."""
+    """Of a real alphabet too, with the other rail."""
     decisions: Samples
     """Posterior means."""
-    likelihood: float
-    """Of the output, per symbol."""
+
+
+@entry
+def _refine(
+    rows: C8_2D,
+    count: int,
+    inverse: F4_2D,
+    slicer: Slicer,
+    noise: float,
+    rounds: int,
+    steers: bool,
+    taps: Taps,
+    gradient: Taps,
+    step: Taps,
+    work: C8_2D,
+) -> tuple[float, float, float]:
+    """Returns the noise, the evidence a symbol, and the frequency taken off the rows about their middle."""
+    rails, rail = (0.5, v.zeros()) if slicer.is_real else (1.0, v.splat(1))
+    width, frequency, evidence = work.shape[1], 0.0, -math.inf
+    for remaining in range(rounds, -1, -1):
+        fir.filter_rows(rows, 0, taps.rows, work[_OUTPUT], count)
+        energy, error_power = v.zeros(), rails * noise
+        for n in range(0, count, 16):
+            z = lanes.load(work, _OUTPUT * width + n)
+            energy += v.minimum(z[0] * z[0] + z[1] * z[1] * rail, v.splat(1e30))
+        scale = math.sqrt((1 + error_power) * count / (v.total(energy) + 1e-30))
+        blend(taps.flat, scale, taps.flat, 0.0)
+        total, errors, doubt, tilt = v.zeros(), v.zeros(), v.zeros(), v.zeros()
+        limit = v.splat(12 * error_power + slicer.spacing**2 / 8)
+        for n in range(0, count, 16):
+            z = lanes.scaled(lanes.load(work, _OUTPUT * width + n), v.splat(scale))
+            own = z[0], z[1] * rail
+            mean, variance, likelihood = soften(own, slicer, v.splat(noise))
+            total += lock.over_noise(own, likelihood, v.splat(noise), slicer)
+            miss = lanes.power(lanes.minus(own, mean))
+            errors, doubt = errors + v.minimum(miss, limit), doubt + variance
+            tilt += lanes.times_conjugate(z, mean)[1] * (v.load(_COUNTING, 0) + v.splat(n - (count - 1) / 2))
+            error = lanes.minus(lanes.scaled(mean, v.splat(1 + error_power)), own)
+            lanes.store(work, _OUTPUT * width + n, z)
+            lanes.store(work, _MEAN * width + n, mean)
+            lanes.store(
+                work,
+                _ERROR * width + n,
+                lanes.scaled(error, v.sqrt(v.minimum(limit / (miss + v.splat(1e-30)), v.splat(1)))),
+            )
+        before, evidence = evidence, v.total(total) / count
+        found = (v.total(errors) + v.total(doubt)) / count / rails
+        echo = min((1 + error_power) * v.total(doubt) / count / error_power, _MOST_ECHO)
+        if not remaining or (abs(evidence - before) * count < _SETTLED and abs(found / noise - 1) < 0.003):
+            break
+        noise = min(max(noise * (found / noise) ** (1 / (1 - echo)), 1e-7), 2 * slicer.spacing**2)
+        if steers:
+            newton_step(rows, 0, work[_ERROR], count, inverse, gradient, step)
+            blend(taps.flat, 1.0, step.flat, 1 / (1 - echo))
+        slope = (
+            v.total(tilt)
+            * 12
+            / count**3
+            / max(efficiency(slicer, PHASE, noise), 1 - _MOST_ECHO)
+            / (2 * math.pi)
+        )
+        if abs(slope) * count > 5e-4:
+            frequency, middle = frequency + slope, (count + taps.rows.shape[1] - 1) / 2
+            for n in range(0, count + taps.rows.shape[1], 8):
+                rotors = lanes.phasors((v.splat(middle - n) - v.load(lanes.COUNTING, 0)) * v.splat(slope))
+                for row in range(len(rows)):
+                    v.store(rows, (row, n), v.multiply(v.load(rows, (row, n)), rotors))
+    return noise, evidence, frequency
 
 
 def refine(
-    basis: Basis,
-    alphabet: Alphabet,
-    weights: Array,
-    carrier: Samples,
-    frequency: float,
-    error: float = 0.03,
+    capture: Capture,
+    start: Array,
+    noise: float,
+    inverse: Floats,
     rounds: int = 40,
+    steers: bool = True,
+    alphabet: Alphabet | None = None,
 ) -> Fit:
-    count = len(carrier)
-    time = np.linspace(-1, 1, count, dtype=np.float32)
-    for remaining in range(rounds, -1, -1):
-        weights = (weights / np.linalg.norm(weights)).astype(np.complex64)
-        gain = math.sqrt(1 - error)
-        symbols = weights @ basis.regressors / (gain * carrier)
-        means, variances, likelihood = alphabet.soften(symbols, error / (1 - error))
-        decisions, doubt = means, float(variances.mean())
-        miss = symbols - decisions
-        noise = max(float(np.vdot(miss, miss).real) / count + doubt, 1e-7)
-        previous, error = error, noise / (1 + noise)
-        if not remaining or not abs(error - previous) > _SETTLED * error:
-            break
-        # The decisions partly echo the present output, which slows convergence unless that part is removed.
-        echo = min(doubt / noise, 0.7)
-        weights = basis.correlate(decisions * carrier) - echo / gain * weights
-        slope = 3 * float((symbols * decisions.conj()).imag @ time) / count / (1 - echo)
-        frequency += slope / (math.pi * count)
-        carrier = carrier * rotation(slope / (math.pi * count), count) * np.complex64(np.exp(-1j * slope))
+    """Unless it `steers`, it fits only the scale, the noise and the frequency."""
+    rows, count, slicer = capture.padded.copy(), capture.symbols, (alphabet or capture.layout.alphabet).slicer
+    taps, work = new_taps(start), aligned(3, rows.shape[1])
+    scratch = new_taps(start), new_taps(start), work
+    noise, found, frequency = _refine(rows, count, inverse, slicer, noise, rounds, steers, taps, *scratch)
+    if frequency:
+        capture = capture.times(chirp(-frequency, 0.0, capture.columns))
+        capture.__dict__["padded"] = rows
     return Fit(
-        weights, carrier, frequency, error, symbols, decisions, float(likelihood.mean()) - 2 * math.log(gain)
+        capture,
+        taps.rows,
+        noise,
+        found if math.isfinite(found) else -math.inf,
+        work[_OUTPUT, :count],
+        work[_MEAN, :count],
     )
 
 
-def follow_wander(basis: Basis, alphabet: Alphabet, fit: Fit) -> Fit:
-    """Lets phase and gain move within the window, for as long as that explains more than chance would."""
-    for _ in range(3):
-        wander = smooth(fit.symbols * fit.decisions.conj(), _SMOOTHING)
-        wander /= smooth(np.abs(fit.decisions) ** 2, _SMOOTHING) + 1e-6
-        before, after = (np.mean(np.abs(fit.symbols - g * fit.decisions) ** 2) for g in (1, wander))
-        if not after < 0.85 * before:
-            break
-        carrier = (fit.carrier * wander / np.sqrt(np.mean(np.abs(wander) ** 2))).astype(np.complex64)
-        fit = refine(basis, alphabet, fit.weights, carrier, fit.frequency, fit.error, rounds=4)
-    return fit
+def worth(fit: Fit) -> float:
+    """The efficiency of its decisions for the taps."""
+    return max(efficiency(fit.capture.layout.alphabet.slicer, TAPS, fit.noise), 0.05)
 
 
-def clock_stretch(basis: Basis, fit: Fit, slope: Samples) -> float:
-    """By what share the sampling step should grow, or 0 if that is within the noise.
+def _smooth(values: Array, width: int) -> Array:
+    """Two moving averages in turn."""
+    return np.asarray(ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, width), width))
 
-    `slope` is the derivative of `fit.symbols` with respect to the sampling instant, per sample.
-    """
-    time = np.arange(len(slope), dtype=np.float32) - len(slope) / 2
-    effects = np.array([2 * time * slope, 1j * time * fit.symbols]) * fit.carrier
-    effects -= basis.correlate(effects) @ basis.regressors  # what the taps could do instead
-    inverse = np.linalg.inv((effects.conj() @ effects.T).real.astype(float))
-    stretch = inverse[0] @ (effects.conj() @ ((fit.decisions - fit.symbols) * fit.carrier)).real
-    return float(stretch) if stretch**2 > 2 * fit.error * inverse[0, 0] else 0.0
+
+def smoothing(fit: Fit) -> int:
+    """The symbols over which `wander` averages."""
+    return int(_SMOOTHING * max(4 * fit.noise, 1) / worth(fit)) | 1
+
+
+def wander(fit: Fit) -> Samples | None:
+    """What undoes the movement of phase and gain in each column, if that explains more than chance would."""
+    layout, width = fit.capture.layout, smoothing(fit)
+    gains = _smooth(fit.symbols * fit.decisions.conj(), width)
+    # Chance gives the gains a variance of about 2N/3 for each symbol of the width.
+    scatter = np.var(gains / (_smooth(power_of(fit.decisions), width) + 1e-6)) * width / fit.noise
+    if not scatter > 4 or 4 * width > len(gains):
+        return None
+    gains /= _smooth(power_of(fit.decisions), width) + 1e-6
+    factors = gains.conj() / (power_of(gains) + 0.01 * power_of(gains).mean())
+    factors = np.pad(factors, (layout.lags // 2, layout.lags - layout.lags // 2), "edge")
+    return np.asarray(factors / np.sqrt(power_of(factors).mean()), np.complex64)
+
+
+def slope_of(layout: Layout, taps: Array) -> Samples:
+    slope = np.zeros(taps.shape, np.complex64)
+    differentiate(np.array(taps, np.complex64, order="C"), 2 * layout.antennas, layout.turn, slope)
+    return slope
+
+
+def clock_stretch(fit: Fit) -> float:
+    """By what share the sampling step should grow, or 0 if that is within the noise."""
+    layout, count = fit.capture.layout, len(fit.symbols)
+    slope: Array = fir.apply(fit.capture.rows, slope_of(layout, fit.taps))[:count]
+    error: Array = fit.decisions - fit.symbols
+    if layout.alphabet.is_real:
+        slope, error = slope.real, error.real
+    stretch = ramp_fit(error, 2 * slope) / max(worth(fit), 0.25)
+    variance = 1.5 * fit.noise / (worth(fit) * count**2 * np.vdot(slope, slope).real + 1e-30)
+    return stretch if 4 * variance < stretch**2 < (2 / count) ** 2 else 0.0

@@ -9,33 +9,64 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir
+from blindrx.waveforms.single_carrier.layout import Layout
+from blindrx.waveforms.single_carrier.taps import differentiate, preconditioner, rails
 
 LOADING = 1e-5
 """Added to the diagonal of a covariance, relative to its mean: float32 sums are no more exact."""
-_LEAST_SURPRISE = 0.6
+_TRACKING_LOADING = 1e-4
+_LEAST_INNOVATION = 0.6  # the share of a symbol's power that those before it must leave unexplained
 
 
 class Design(NamedTuple):
     shift: int
     """Symbol n is best made from the window that starts at column n + shift."""
     taps: Array
-    """(branches, K), and one row more with feedback. They give unbiased symbols."""
-    covariance: Array
-    """Of the regressors that the taps weigh."""
+    """(rows, K), and one row more with feedback. They give unbiased symbols."""
     noise: float
     """The error power to expect on fresh symbols, if the decisions fed back are right."""
+    inverse: Floats = np.zeros((0, 0), np.float32)
+    steepness: float = 1.0
+    """What a tracker needs besides: R⁻¹, and the power of the output's derivative in time over its own."""
+
+
+def regressors(layout: Layout, rows: Samples) -> Array:
+    return rails(rows) if layout.alphabet.is_real else rows
+
+
+def covariance_of(layout: Layout, rows: Samples) -> Array:
+    own = regressors(layout, rows)
+    return fir.covariance(own, [layout.lags] * len(own))[0]
+
+
+def inverse_of(layout: Layout, rows: Samples, targets: Samples | None) -> Floats:
+    """R⁻¹ for a tracker, which with `targets` feeds them back."""
+    if targets is not None:
+        rows = np.vstack([rows[:, layout.lags : len(targets)], targets[: -layout.lags]])
+    return preconditioner(
+        covariance_of(layout, rows), layout.lags, layout.alphabet.is_real, _TRACKING_LOADING
+    )
+
+
+def steepness_of(layout: Layout, covariance: Array, taps: Array) -> float:
+    """The power of the output's derivative in time, for a covariance of the rows without feedback."""
+    slope = np.zeros((2 * layout.antennas, layout.lags), np.complex64)
+    differentiate(np.array(taps, np.complex64, order="C"), len(slope), layout.turn, slope)
+    weights = regressors(layout, slope.conj()).conj().ravel()
+    return max(float(np.vdot(weights, covariance @ weights).real), 0.02)
 
 
 class Designer:
     """Compares every delay within ± half the equalizer's length, from one covariance."""
 
-    def __init__(self, branches: Samples, targets: Samples, lags: int) -> None:
+    def __init__(self, layout: Layout, rows: Samples, targets: Samples) -> None:
+        self._layout, branches, lags = layout, regressors(layout, rows), layout.lags
         self._lags, self._reach, self._size = lags, max(lags // 2, 1), len(branches) * lags
         back = lags + self._reach
-        rows = np.vstack([branches[:, back : len(targets)], targets[: len(targets) - back]])
-        self._all, self._count = fir.covariance(rows, [lags] * len(branches) + [back + self._reach + 1])
+        stacked = np.vstack([branches[:, back : len(targets)], targets[: len(targets) - back]])
+        self._all, self._count = fir.covariance(stacked, [lags] * len(branches) + [back + self._reach + 1])
         own, cross = self._all[: self._size, : self._size], self._all[: self._size, self._size :]
         loaded = own + LOADING * np.trace(own).real / self._size * np.eye(self._size)
         self._filters = linalg.cho_solve(
@@ -51,7 +82,7 @@ class Designer:
         last = self._size + self._lags
         own = self._all[self._size : last + 1, self._size : last + 1]
         root = np.linalg.cholesky(own + LOADING * own[-1, -1].real * np.eye(len(own)))
-        return bool(root[-1, -1].real ** 2 < _LEAST_SURPRISE * own[-1, -1].real)
+        return bool(root[-1, -1].real ** 2 < _LEAST_INNOVATION * own[-1, -1].real)
 
     def design(self, feedback: bool, shift: int | None = None) -> Design:
         """At the given shift, or else at the best."""
@@ -67,10 +98,26 @@ class Designer:
         best = near[len(near) // 2]
         forward = self._filters[:, cursors[best]] - self._filters[:, past[best]] @ predictors[best]
         taps = np.concatenate([forward, predictors[best]]).reshape(-1, self._lags) / (1 - errors[best])
-        used = np.r_[: self._size, self._size + past[best]]
         share = min(taps.size / self._count, 0.9)
         noise = errors[best] / (1 - errors[best]) * (1 + share) / (1 - share)
-        return Design(int(shifts[best]), taps, self._all[np.ix_(used, used)], float(noise))
+        if self._layout.alphabet.is_real:
+            taps, noise = np.pad(taps.real, ((0, feedback), (0, 0))), 2 * noise
+            taps = taps[0::2] + 1j * taps[1::2]
+        return Design(int(shifts[best]), taps, float(noise))
+
+    def completed(self, design: Design) -> Design:
+        """With what a tracker needs."""
+        layout, size, cursor = self._layout, self._size, self._lags + self._reach - design.shift
+        feedback = len(design.taps) > 2 * layout.antennas
+        used = np.r_[:size, size + cursor + np.arange(-self._lags if feedback else 0, 0)]
+        covariance = np.pad(
+            self._all[np.ix_(used, used)], (0, self._lags * (feedback and layout.alphabet.is_real))
+        )
+        inverse = preconditioner(covariance, self._lags, layout.alphabet.is_real, _TRACKING_LOADING)
+        power = self._all[size + cursor, size + cursor].real
+        return design._replace(
+            inverse=inverse, steepness=steepness_of(layout, covariance[:size, :size] / power, design.taps)
+        )
 
 
 def estimate_channel(branches: Samples, targets: Samples, lags: int, phases: int = 2) -> Samples:

@@ -15,10 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.dsp import lock
-from blindrx.dsp.lines import ramp_fit, strongest
+from blindrx.dsp import classify, evidence
+from blindrx.dsp.lines import ramp_fit, rotation, strongest
 from blindrx.dsp.resample import lead, resample
-from blindrx.waveforms.single_carrier.acquire.carrier import find_carrier
 from blindrx.waveforms.single_carrier.acquire.clock import Clock
 from blindrx.waveforms.single_carrier.methods.loop import DIFFERENTIATOR, GLIMPSE, INTERPOLATOR
 from blindrx.waveforms.single_carrier.methods.renewal import Renewed
@@ -177,17 +176,18 @@ class Acquisition:
             return None
         alphabet, scale = self._shape.alphabet, np.sqrt(np.mean(np.abs(trial.z) ** 2))
         # The short channels that suit second-order methods are too lopsided for the band's centre to tell.
-        near = self._clock.carrier if self._settings.method == "cma" else 0.0
-        frequency, turning = find_carrier((trial.z / scale).astype(np.complex64), alphabet, near)
-        carrier = turning * scale
-        for _ in range(4):
-            decisions = alphabet.decide(trial.z / carrier)
-            carrier = carrier * np.vdot(decisions, trial.z / carrier) / np.vdot(decisions, decisions)
+        near, sector = self._clock.centre if self._settings.method == "cma" else 0.0, 1 / alphabet.harmonic
+        frequency = strongest(alphabet.strip(trial.z / scale)).frequency * sector
+        frequency += round((near - frequency) / sector) * sector
+        turning = rotation(frequency, len(trial.z))
+        found = classify.match(trial.z / turning, alphabet)
+        carrier = turning / found.gain
         symbols = trial.z / carrier
-        if not lock.verified(symbols, alphabet, self._shape.size if self._settings.method == "cma" else 0):
+        if not evidence.verified(
+            symbols, found.noise, alphabet, self._shape.size * (self._settings.method == "cma")
+        ):
             return None
-        noise = float(np.mean(abs(symbols - decisions) ** 2))
-        return Decided(trial, frequency, carrier, symbols, decisions, noise)
+        return Decided(trial, frequency, carrier, symbols, alphabet.decide(symbols), found.noise)
 
     def _retimed(self, trial: Trial, again: Callable[[Grid], Trial]) -> Decided | None:
         """Corrects the clock by regressing the error on time · the output's derivative."""

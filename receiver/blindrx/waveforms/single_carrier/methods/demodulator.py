@@ -4,7 +4,8 @@ import math
 
 from blindrx.arrays import Samples
 from blindrx.dsp.alphabet import alphabet_of
-from blindrx.dsp.resample import design, length, resample
+from blindrx.dsp.resample import length
+from blindrx.waveforms import contract
 from blindrx.waveforms.contract import Geometry
 from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
 from blindrx.waveforms.single_carrier.methods.acquisition import Acquisition
@@ -16,15 +17,16 @@ from blindrx.waveforms.single_carrier.settings import Settings
 _SYMBOLS_PER_LAG = 128  # for QPSK; up to four times as many for denser constellations
 _LONGEST_SYMBOLS = 16_384
 _BAND = 0.45  # of the working rate, on each side
+_CARRIER_RANGE = 0.25  # symbol rates
 _SHORT_WINDOW = 2048  # symbols
 
 
-class Demodulator:
+class Demodulator(contract.Demodulator):
     """Every `method` but `auto`."""
 
     def __init__(self, settings: Settings) -> None:
-        self.constellation, self._settings = settings.constellation, settings
-        alphabet, oversampling = alphabet_of(settings.constellation), settings.oversampling or 2
+        self.alphabet = alphabet = alphabet_of(settings.constellation)
+        self._settings, oversampling = settings, settings.oversampling or 2
         self._shape = shape = Shape(
             alphabet, settings.symbol_rate, settings.antennas, oversampling, settings.order
         )
@@ -35,7 +37,7 @@ class Demodulator:
         shortest = (2 * shape.tile + 2 * lags) * period + 2 * length(INTERPOLATOR)
         rate = period * settings.symbol_rate
         self.geometry = Geometry(
-            rate, _BAND * rate, shortest, first * period, longest * period, shape.tile * period, 4
+            rate, _BAND * rate, shortest, first * period, longest * period, shape.tile * period
         )
 
     def detect(self, window: Samples) -> bool:
@@ -43,10 +45,8 @@ class Demodulator:
         short = window.shape[1] <= _SHORT_WINDOW * self._shape.samples_per_symbol
         return clock.visible or (clock.shaped and short)
 
-    def acquire(self, window: Samples, start: int) -> Acquired | None:
+    def acquire(self, window: Samples, start: int, patient: bool) -> Acquired | None:
         return Acquisition(self._settings, self._shape, window, self._clock(window)).run(start)
 
     def _clock(self, window: Samples) -> Clock:
-        if (step := self._shape.samples_per_symbol / 2) != 1:
-            window = resample(window, 0, step, int(window.shape[1] / step), design(0.39 / step, 0.61 / step))
-        return find_clock(window)
+        return find_clock(window, self._shape.samples_per_symbol, _CARRIER_RANGE)

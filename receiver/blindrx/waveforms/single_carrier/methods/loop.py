@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from blindrx.dsp.decide import Slicer
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.scalar import phasor, squared
@@ -17,13 +16,13 @@ from blindrx.dsp.jit.types import (
     C8_2D,
     F4_2D,
 )
-from blindrx.dsp.lock import DOUBTFUL, GOOD
-from blindrx.dsp.loops import Sampler, fixed_position, steer_clock
+from blindrx.dsp.loops import Sampler, advance, fixed_position, steer_clock
 from blindrx.dsp.resample import ONE, design, interpolate
 from blindrx.waveforms.single_carrier.paper.gradient import weighted_sum
-from blindrx.waveforms.single_carrier.track import phase_loop
-from blindrx.waveforms.single_carrier.track.state import DECIDED, FORWARD, GROUP, TARGET
-from blindrx.waveforms.single_carrier.track.verdict import is_pattern, judge_tile
+from blindrx.waveforms.single_carrier.track import banks
+from blindrx.waveforms.single_carrier.track.banks import STRIDE
+from blindrx.waveforms.single_carrier.track.follower import Follower, follow
+from blindrx.waveforms.single_carrier.track.state import DECIDED, FORWARD, GAIN, GROUP
 
 INTERPOLATOR = design(0.47, 0.53, rejection_db=45.0)
 """Second-order methods need the whole band. At whole samples this changes nothing."""
@@ -47,36 +46,30 @@ def sample(
 
 
 @entry
-def decide(
-    sampler: Sampler,
-    oversampling: int,
-    is_first: bool,
-    loop: phase_loop.Loop,
-    work: C8_2D,
-    z: C8_2D,
-    no_feedback: C8_2D,
-    count: int,
-    slicer: Slicer,
-) -> int:
-    """Decides the tile in z[0], and returns its verdict. z[0] becomes the decisions, on the same carrier.
+def decide(sampler: Sampler, oversampling: int, f: Follower, z: C8_2D, no_feedback: C8_2D, count: int) -> int:
+    """Decides the tile in z[0], moves the sampler past it, and returns the verdict.
 
-    z[1] becomes that carrier. `no_feedback` is an array without columns.
+    z[0] becomes the decisions, on the same carrier, and z[1] that carrier.
     """
-    wave, onward = phasor(sampler.phase), phasor(sampler.frequency * sampler.step * oversampling)
+    period, work, whole = sampler.step * oversampling, f.work, math.ceil(count / STRIDE) * STRIDE
+    wave, onward = phasor(sampler.phase), phasor(sampler.frequency * period)
     for n in range(count):
         z[1, n] = wave
         wave *= onward
     for n in range(0, count, GROUP):
         v.store(work, (FORWARD, n), v.multiply_conjugate(v.load(z, (0, n)), v.load(z, (1, n))))
-    if is_first:
-        phase_loop.find_gain(loop, work, count, slicer)
-    phase_loop.decide_tile(loop, work, count, no_feedback, slicer)
+    work[FORWARD, count:whole] = 0
+    verdict = follow(f, whole, no_feedback)
     for n in range(0, count, GROUP):
-        v.store(z, (0, n), v.multiply(v.load(work, (TARGET, n)), v.load(z, (1, n))))
-    phase_loop.hand_over(loop, sampler, oversampling)
-    sudden = loop.error > 3 * loop.noise + 1e-3  # the tile may hold a slip; the next will tell
-    verdict = judge_tile(loop, slicer)
-    return DOUBTFUL if verdict == GOOD and (sudden or is_pattern(work[DECIDED], count, slicer)) else verdict
+        gains = v.load(work, (GAIN, n))
+        decided = v.multiply_conjugate(v.load(work, (DECIDED, n)), gains) / v.power(gains)
+        v.store(z, (0, n), v.multiply(decided, v.load(z, (1, n))))
+    advance(sampler, count * period)
+    # The oscillator takes over the phase loop's frequency. The loop's gain holds in the middle of a stride.
+    cycles = banks.take(f.now.phase, banks.SLOPE, f.now.loops.phase_lane) / (2 * math.pi)
+    sampler.frequency += cycles / period
+    sampler.phase -= cycles * (STRIDE - 1) / 2
+    return verdict
 
 
 @entry

@@ -9,26 +9,28 @@ import numpy as np
 from scipy import signal
 
 from blindrx.arrays import Array, Samples
+from blindrx.dsp import classify
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.buffer import SLACK, View
 from blindrx.dsp.lines import rotation
-from blindrx.dsp.lock import GOOD, LOST
-from blindrx.dsp.loops import advance, fixed_position, new_sampler
+from blindrx.dsp.lock import LOST
+from blindrx.dsp.loops import fixed_position, new_sampler
 from blindrx.dsp.resample import ONE, lead, outputs_within
 from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.single_carrier.acquire.wiener import estimate_channel
 from blindrx.waveforms.single_carrier.methods import loop
 from blindrx.waveforms.single_carrier.methods.loop import DIFFERENTIATOR, INTERPOLATOR
 from blindrx.waveforms.single_carrier.paper.adaptive import Equalizer
-from blindrx.waveforms.single_carrier.track import phase_loop
-from blindrx.waveforms.single_carrier.track.state import GROUP, OUTPUT, new_work
-from blindrx.waveforms.single_carrier.track.verdict import decide_prefix, is_edge, true_noise
+from blindrx.waveforms.single_carrier.track.banks import STRIDE
+from blindrx.waveforms.single_carrier.track.dfe import new_table
+from blindrx.waveforms.single_carrier.track.follower import new_follower
+from blindrx.waveforms.single_carrier.track.state import GROUP, OUTPUT
 
 _KEPT_TILES = 8  # for the channel estimate
 _STALE = 2.0  # with this much more error than the adapting equalizer, the clock's anchor is renewed
 _LARGEST_JUMP = 0.4  # of the gain in a tile; without retiming, more means that the first tap has changed
 _SLIPPED = -1  # lost, though the symbols still fit
-_NO_FEEDBACK = np.zeros((0, 0), np.complex64)
+_NO_FEEDBACK = new_table(0)
 
 
 def first_glimpsed(cursor: float) -> int:
@@ -108,10 +110,10 @@ class Tracker:
         position = (found.first - lead(INTERPOLATOR) - start) % period
         self._sampler = new_sampler(position, found.step, 0, found.frequency / period, start)
         self._arrival = lead(INTERPOLATOR) + found.cursor * period
-        self._loop, self._work = (
-            phase_loop.new_loop(found.gain, found.noise, shape.alphabet.spacing),
-            new_work(shape.tile),
+        self._follower = new_follower(
+            shape.alphabet.slicer, shape.tile, 0, found.gain, found.noise, shape.tile
         )
+        self._loops, self._noise = self._follower.now.loops, found.noise
         samples = (shape.tile + shape.order) * shape.oversampling
         self._rows = np.zeros((shape.antennas, samples + SLACK), np.complex64)
         self._x = np.zeros(samples * shape.antennas + self._equalizer.overhang, np.complex64)
@@ -126,20 +128,17 @@ class Tracker:
         return self._sampler.whole
 
     def advance(self, view: View, final: bool) -> Stretch | None:
-        tile = self._shape.tile
+        tile, follower = self._shape.tile, self._follower
         parts, levels, verdicts, positions = [], [], [], [self._position()]
         while (count := min(self._available(view), tile)) >= (2 * GROUP if final else tile):
-            before = self._loop.copied()
             verdict = self._do_tile(view, count)
             if verdict == _SLIPPED:
                 verdict, count = LOST, 0
-            elif verdict == LOST and self._recent:
-                # The part before the change becomes a short tile of its own, so that a burst keeps its end.
-                count = decide_prefix(before, self._work, count, _NO_FEEDBACK, self._shape.alphabet.slicer)
-                verdicts += [GOOD] if count else []
-                positions += [positions[-1] + count * self._period()] if count else []
-            parts.append(self._work[OUTPUT, :count].copy())
-            levels.append(np.full(count, true_noise(self._loop), np.float32))
+            symbols = follower.work[OUTPUT, :count]
+            parts.append(
+                symbols.real.astype(np.complex64) if self._shape.alphabet.is_real else symbols.copy()
+            )
+            levels.append(np.repeat(follower.noise, STRIDE)[:count])
             verdicts.append(verdict)
             positions.append(self._position())
             if verdict == LOST or count < tile:
@@ -147,12 +146,16 @@ class Tracker:
         if not verdicts:
             return None
         symbols, noise = np.concatenate(parts)[None], np.concatenate(levels)[None]
-        return Stretch(symbols, noise, tile, np.array(verdicts, np.uint8), np.array(positions))
+        bounds = np.cumsum([0, *map(len, parts)])
+        return Stretch(symbols, noise, np.array(verdicts, np.uint8), bounds, np.array(positions))
 
     def estimates(self) -> Estimates:
         rate = self._shape.samples_per_symbol / self._period()
-        mer_db = -10 * math.log10(true_noise(self._loop))
-        return Estimates(mer_db, self._frequency() * rate * self._shape.symbol_rate, 1e6 * (rate - 1))
+        return Estimates(
+            -10 * math.log10(self._noise),
+            self._frequency() * rate * self._shape.symbol_rate,
+            1e6 * (rate - 1),
+        )
 
     def channel(self) -> Samples:
         if len(self._recent) < _KEPT_TILES:
@@ -189,24 +192,17 @@ class Tracker:
             self._anchor.filter(x, 0, count, self._anchored[1])
         loop.sample(view.data, view.origin, self._sampler, INTERPOLATOR, *sampling)
         equalizer.adapt(x, 0, count, z[0])
-        after = self._sampler.copied()
-        advance(after, count * self._period())
-        verdict = loop.decide(
-            self._sampler,
-            shape.oversampling,
-            not self._recent,
-            self._loop,
-            self._work,
-            z,
-            _NO_FEEDBACK,
-            count,
-            shape.alphabet.slicer,
-        )
-        if verdict == LOST or equalizer.restarts or self._loop.noise > self._found.worst_noise:
+        if not self._recent:
+            steady = z[0, :count] * rotation(-self._frequency(), count)
+            self._loops.gain = self._found.gain * np.exp(
+                1j * np.angle(classify.match(steady, shape.alphabet).gain)
+            )
+        gain = self._loops.gain
+        verdict = loop.decide(self._sampler, shape.oversampling, self._follower, z, _NO_FEEDBACK, count)
+        self._noise = self._loops.noise * abs(self._loops.gain) ** 2
+        if verdict == LOST or equalizer.restarts or self._noise > self._found.worst_noise:
             return LOST
-        if not self._recent and is_edge(self._loop, self._work, 0, shape.alphabet.slicer):
-            return LOST  # the signal begins inside the tile
-        if not self._found.retimed and abs(self._loop.gain_step - 1) > _LARGEST_JUMP:
+        if not self._found.retimed and abs(self._loops.gain / gain - 1) > _LARGEST_JUMP:
             return _SLIPPED
         glimpse = (
             x,
@@ -216,15 +212,10 @@ class Tracker:
             count,
             self._response,
         )
-        if count == shape.tile and loop.has_slipped(*glimpse):
+        if count == shape.tile and self._loops.sound and loop.has_slipped(*glimpse):
             return _SLIPPED
         self._recent.append((x[: count * shape.stride].copy(), z[0, :count].copy()))
-        self._sampler.whole, self._sampler.fraction, self._sampler.phase = (
-            after.whole,
-            after.fraction,
-            after.phase,
-        )
-        if verdict == GOOD and self._found.retimed:
+        if self._loops.sound and self._found.retimed:
             self._retime(count)
         return verdict
 
@@ -232,5 +223,5 @@ class Tracker:
         self._anchor.filter(self._x, 0, count, self._anchored[0])
         error = loop.retime(self._sampler, self._z, self._anchored, count, count * self._shape.oversampling)
         self._anchor_noise += 0.1 * (error - self._anchor_noise)
-        if self._anchor_noise > _STALE * (noise := self._loop.noise):
-            self._anchor, self._anchor_noise = self._equalizer.frozen(), noise
+        if self._anchor_noise > _STALE * self._noise:
+            self._anchor, self._anchor_noise = self._equalizer.frozen(), self._noise

@@ -15,11 +15,8 @@ import math
 from blindrx.arrays import Samples, aligned
 from blindrx.dsp.decide import Slicer, decide_vector
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.types import (
-    C8_2D,
-)
-from blindrx.waveforms.single_carrier.track.state import CARRIED, DECIDED, FED_BACK, GROUP, OUTPUT
+from blindrx.dsp.jit.kernel import inline, kernel
+from blindrx.waveforms.single_carrier.track.state import CARRIED, DECIDED, FED_BACK, GROUP
 
 _SOFT, _OWN, _NEXT = range(3)
 _by_1, _by_2, _by_3, _by_4, _by_5, _by_6, _by_7 = (
@@ -111,27 +108,3 @@ def feed_back(forward: v.Vector, work: Samples, n: int, table: Samples, slicer: 
         owed = v.load(work, (FED_BACK, later)) if row + 1 < len(table) else v.zeros()
         v.store(work, (FED_BACK, later), owed + _map(decided, table, row))
     return z
-
-
-@entry
-def feeds_itself(work: C8_2D, count: int) -> bool:
-    """Whether a tile's symbols come from feedback rather than the input, and would fit with no signal."""
-    supplied, energy = v.zeros(), v.zeros()
-    for n in range(0, count, GROUP):
-        decided = v.load(work, (DECIDED, n))
-        supplied += (v.load(work, (OUTPUT, n)) - v.load(work, (FED_BACK, n))) * decided
-        energy += decided * decided
-    return bool(v.total(supplied) < 0.25 * v.total(energy))
-
-
-@kernel
-def repeats(decided: Samples, count: int) -> bool:
-    """Whether a tile has a short period, as idle flags do. Feedback would learn to foretell them."""
-    for period in range(1, count // 2 + 1):
-        products, energy = v.zeros(), v.zeros()
-        for n in range(0, count // 2, GROUP):
-            earlier = v.load(decided, n)
-            products, energy = products + earlier * v.load(decided, n + period), energy + earlier * earlier
-        if v.total(products) > 0.8 * v.total(energy):
-            return True
-    return False

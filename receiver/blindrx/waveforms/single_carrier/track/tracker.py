@@ -1,4 +1,8 @@
-"""Owns the tracking kernel's state, and now and then reviews the equalizer's delay and structure."""
+"""Owns the tracking kernel's state, and now and then reviews the equalizer's delay and structure.
+
+A run starts in the middle of the window that was acquired, where all is known best. One pass follows the
+signal from there back to its beginning, on the samples in reverse, and another goes forward.
+"""
 
 import math
 from contextlib import suppress
@@ -6,178 +10,270 @@ from contextlib import suppress
 import numpy as np
 
 from blindrx.arrays import Samples, aligned
+from blindrx.dsp import evidence, fir, lock
 from blindrx.dsp.buffer import SLACK, View
-from blindrx.dsp.lock import GOOD, LOST, expected_misfit
-from blindrx.dsp.loops import advance, new_sampler
-from blindrx.dsp.resample import lead, length
+from blindrx.dsp.loops import advance
+from blindrx.dsp.resample import lead
 from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.single_carrier.acquire import dfe
-from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired
-from blindrx.waveforms.single_carrier.acquire.clock import INTERPOLATOR
-from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer, estimate_channel
-from blindrx.waveforms.single_carrier.track import loop, phase_loop, verdict
-from blindrx.waveforms.single_carrier.track.block_rls import MEMORY, new_learner
+from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired, Start
+from blindrx.waveforms.single_carrier.acquire.impostors import beats, fits_between
+from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer, estimate_channel, inverse_of
+from blindrx.waveforms.single_carrier.layout import Layout
+from blindrx.waveforms.single_carrier.sampling import new_sampling
+from blindrx.waveforms.single_carrier.taps import in_time
+from blindrx.waveforms.single_carrier.track import banks, loop
 from blindrx.waveforms.single_carrier.track.dfe import new_table
-from blindrx.waveforms.single_carrier.track.state import GROUP, OUTPUT, new_work
+from blindrx.waveforms.single_carrier.track.follower import new_follower
+from blindrx.waveforms.single_carrier.track.learning import new_learner
 
-_MOVING_REVIEW, _STILL_REVIEW = 64, 512  # updates
-_FAR_CARRIER = 0.13  # cycles per symbol; further out, the front end cuts into the signal
+_MOVING_REVIEW, _STILL_REVIEW = 128, 512  # updates
+_LARGEST_GAIN = 30.0
+_KEPT_TILES = 32
+_KEPT_LEAD = 32  # symbols of an unmodulated lead: a longer one cannot be told from a stray tone
+_MOST_OVERHANG = 0.12  # the error power that samples missing at an end may add to a symbol that is put out
 
 
-def tile_symbols(taps: int) -> int:
-    """An update needs a few symbols for each tap."""
-    return 128 * math.ceil(taps / 64)
+class _Pass:
+    """Follows the signal in one direction of time."""
 
-
-class Tracker:
-    def __init__(self, found: Acquired, start: int) -> None:
-        self._alphabet, self._symbol_rate = found.alphabet, found.symbol_rate
-        design, grid = found.design, found.grid
-        self._lags, self._antennas = int(design.taps.shape[1]), len(found.channel)
-        self._tile = tile_symbols(2 * self._antennas * self._lags)
-        self._channel, self._arrival = found.channel, found.arrival + lead(INTERPOLATOR)
-
-        self._tiles, self._expected_noise = 0, design.noise
-        first = found.start - start + grid.first - lead(INTERPOLATOR)
-        symbol = math.ceil(-first / (2 * grid.step))
-        has_feedback = len(design.taps) > 2 * self._antennas
-        if has_feedback and -2 * self._lags <= symbol < self._lags:
-            symbol = self._lags  # the first one whose past is known
-        self._review_interval = loop.SOONEST_REVIEW
-        self._s = loop.State.new(until_review=loop.SOONEST_REVIEW, reviewed_noise=design.noise)
-        position, frequency = max(first + 2 * symbol * grid.step, 0), found.frequency / (2 * grid.step)
-        self._sampler = new_sampler(position, grid.step, symbol * found.frequency, frequency, start)
-        gain = 1 / complex(found.carrier[min(max(symbol, 0), len(found.carrier) - 1)])
-        self._loop = phase_loop.new_loop(gain, design.noise, found.alphabet.spacing)
-        kept = self._tile * 32
-        self._buffers = loop.Buffers(
-            self._sampler,
-            INTERPOLATOR,
-            aligned(self._antennas, 2 * self._tile + SLACK),
-            aligned(2 * self._antennas + 1, kept + self._lags + SLACK),
-            new_work(self._tile, self._lags),
-            new_table(0),
-            np.zeros(self._lags, np.complex64),
-            self._loop.copied(),
+    def __init__(self, layout: Layout, found: Acquired, start: Start) -> None:
+        self._layout, self._arrival, self.channel = layout, start.arrival, found.channel
+        tile, lags, design = layout.tile, layout.lags, start.design
+        self._sampler, self._review_interval = start.sampler.copied(), loop.SOONEST_REVIEW
+        self.s = loop.State.new(
+            tile=tile, until_review=loop.SOONEST_REVIEW, reviewed_noise=design.noise, noise=design.noise
         )
-        if self._lags <= symbol <= len(found.decided):
-            self._buffers.past[:] = found.decided[symbol - self._lags : symbol]
-            self._buffers.history[-1, : self._lags] = self._buffers.past / gain
-        self._adopt(design, len(found.decided) / self._tile, MEMORY / 2)
+        follower = new_follower(
+            layout.alphabet.slicer, tile, lags, start.gain, design.noise, found.steady, found.ramp
+        )
+        self.loops, branches = follower.now.loops, 2 * layout.antennas
+        history = aligned(branches + 1, _KEPT_TILES * tile + lags + SLACK)
+        history[-1, :lags] = start.past / abs(start.gain)
+        self._machine = loop.Machine(
+            self.s,
+            new_sampling(layout, self._sampler, start.column, start.mirror),
+            follower,
+            new_learner(
+                design,
+                layout.turn if start.mirror is None else -layout.turn,
+                found.worth / tile,
+                max(found.worth / tile, 8),
+            ),
+            aligned(branches, tile + lags + SLACK),
+            history,
+            new_table(lags if len(design.taps) > branches else 0),
+            start.past.astype(np.complex64),
+        )
+        self.s.cursor = _cursor(design.taps[:branches])
 
     @property
     def needs_from(self) -> int:
         # A review may move the window back by half its length, and fills it again.
-        return self._sampler.whole - 4 * self._lags - 4
+        return self._sampler.whole - math.ceil((4 * self._layout.lags + 4) * self._sampler.step)
 
-    def advance(self, view: View, final: bool) -> Stretch | None:
-        s, tile = self._s, self._tile
-        end = view.end
-        ahead = end - self._sampler.whole
-        if ahead < 1.9 * tile and not final:
+    def run(self, view: View, reach: int, most: float = math.inf) -> Stretch | None:
+        """At most so many tiles, of those that need only samples before `reach`."""
+        s, tile = self.s, self._layout.tile
+        room = min(int((reach - self._sampler.whole) / (1.9 * tile * self._sampler.step)), most)
+        if room < 1:
             return None
-        room = max(int(ahead / (1.9 * tile)), 0) + 2
-        symbols, noise = (
-            np.empty((1, room * tile), np.complex64),
-            np.empty((1, room * tile + GROUP), np.float32),
-        )
-        verdicts, positions = np.empty(room + 1, np.uint8), np.empty(room + 2)
-        done = count = 0
+        count = int(room)
+        symbols, noise = np.empty(count * tile, np.complex64), np.empty(count * tile, np.float32)
+        verdicts, positions, done = np.empty(count, np.uint8), np.empty(count + 1), 0
         while True:
-            outputs = symbols[:, count:], noise[:, count:], verdicts[done:room], positions[done:]
-            arguments = s, self._loop, self._learner, self._buffers, tile, self._alphabet.slicer
-            tiles = loop.track(view.data, view.origin, end, *arguments, *outputs)
-            done, count = done + tiles, count + tiles * tile
-            if (done and verdicts[done - 1] == LOST) or tile < self._tile:
+            first = done
+            done = loop.track(self._machine, *view, reach, symbols, noise, verdicts, positions, done)
+            positions[first : done + 1] += self._arrival
+            if (done and verdicts[done - 1] == lock.LOST) or not (
+                s.until_review <= 0 or self._machine.learner.pace.stale
+            ):
                 break
-            if s.until_review <= 0:
-                self._review()
-            elif not final or (tile := self._symbols_left(end)) < 2 * GROUP:
-                break
+            if not self._review():
+                verdicts[max(done - 1, 0)], done = lock.LOST, max(done, 1) if done else 0
+                self._machine.follower.now.judge.over_noise = -math.inf
         if not done:
             return None
-        early = 0 if self._tiles else self._early(symbols[0, : 2 * GROUP])
-        self._tiles += done
-        if verdicts[done - 1] == LOST and self._tiles > 1 and len(kept := self._before_loss(tile)):
-            # The part before the change becomes a short tile of its own, so that a burst keeps its end.
-            positions[done : done + 2] = positions[done - 1] + 2 * len(kept) * self._sampler.step
-            verdicts[done - 1 : done + 1] = GOOD, LOST
-            done, count = done + 1, count - tile + len(kept)
-            symbols[0, count - len(kept) : count], noise[0, count - len(kept) : count] = (
-                kept,
-                self._loop.noise,
-            )
-        arrivals = positions[: done + 1] + self._arrival
-        return Stretch(symbols[:, :count], noise[:, :count], self._tile, verdicts[:done], arrivals, early)
+        bounds = np.arange(0, (done + 1) * tile, tile)
+        return Stretch(
+            symbols[None, : done * tile],
+            noise[None, : done * tile],
+            verdicts[:done],
+            bounds,
+            positions[: done + 1],
+        )
+
+    def overhang(self, distances: np.ndarray) -> np.ndarray:
+        """The error power of symbols so many samples before the input's end, from the taps beyond it."""
+        taps = in_time(self._machine.learner.taps.rows[: 2 * self._layout.antennas])
+        energy = (abs(taps) ** 2).sum(0)
+        beyond = np.r_[1 - np.cumsum(energy) / energy.sum()]
+        inside = (distances + self._arrival - lead(self._layout.interpolator)) / self._sampler.step
+        return np.asarray(np.interp(inside, np.arange(len(beyond)) + 0.5, beyond, 1, 0))
 
     def estimates(self) -> Estimates:
-        rate, frequency = 1 / self._sampler.step, 2 * self._sampler.step * self._sampler.frequency
-        far = ("the carrier is far from center_offset, which cuts into the signal",)
-        mer_db = -10 * math.log10(verdict.true_noise(self._loop))
-        carrier = frequency * rate * self._symbol_rate
-        return Estimates(mer_db, carrier, 1e6 * (rate - 1), far if abs(frequency) > _FAR_CARRIER else ())
+        layout, sampler = self._layout, self._sampler
+        slope = float(self._machine.follower.now.phase[banks.SLOPE, self.loops.phase_lane])
+        carrier = (sampler.frequency + slope / (4 * math.pi * sampler.step)) * layout.rate
+        return Estimates(
+            -10 * math.log10(self.s.noise), carrier, 1e6 * (layout.samples_per_symbol / 2 / sampler.step - 1)
+        )
 
-    def channel(self) -> Samples:
-        branches, targets = self._recent()
-        if len(targets) < 16 * self._lags:
-            return self._channel.copy()
-        return estimate_channel(branches, targets, self._lags)
-
-    def _early(self, opening: Samples) -> int:
-        """How many of a run's first symbols mostly miss by far more than the noise explains."""
-        limit = max(self._alphabet.spacing**2 / 16, 6 * self._expected_noise)
-        missed = np.abs(opening - self._alphabet.decide(opening)) ** 2 > limit
-        return int(np.cumsum(np.r_[0, missed - 0.3]).argmax())
-
-    def _before_loss(self, tile: int) -> Samples:
-        saved, work, table = self._buffers.saved_loop, self._buffers.work, self._buffers.table
-        return work[OUTPUT, : verdict.decide_prefix(saved, work, tile, table, self._alphabet.slicer)]
-
-    def _symbols_left(self, end: int) -> int:
-        s, sampler = self._s, self._sampler
-        left = int((end - length(INTERPOLATOR) - sampler.whole - sampler.fraction) / (2 * sampler.step))
-        return min(left - (0 if s.filled else self._lags), self._tile - 1) // GROUP * GROUP
-
-    def _recent(self) -> tuple[Samples, Samples]:
-        """Branches and targets, for as far back as the channel has held still."""
-        history, column, lags = self._buffers.history, self._s.column, self._lags
-        kept = history.shape[1] - lags - SLACK
-        older = history[:, column + self._tile + lags + GROUP : kept if self._s.wrapped else 0]
-        wanted = int(2 * self._tile * max(self._learner.state.span, 2))
-        rows = np.hstack([older, history[:, : column + lags]])[:, -wanted - lags :]
+    def recent(self) -> tuple[Samples, Samples]:
+        """Columns and decisions, for as far back as they are sound and the channel has held still."""
+        history, column, lags, tile = self._machine.history, self.s.column, self._layout.lags, self.s.tile
+        wanted = min(
+            int(2 * tile * max(self._machine.learner.pace.span, 2)), self.s.clean, (_KEPT_TILES - 2) * tile
+        )
+        rows = history[:, np.arange(column - wanted, column) % (_KEPT_TILES * tile)]
         return rows[:-1], rows[-1, lags:]
 
-    def _adopt(self, design: Design, tiles: float, span: float) -> None:
-        self._learner = new_learner(design, self._tile, tiles, span)
-        self._has_feedback = len(design.taps) > 2 * self._antennas
-        self._buffers = self._buffers._replace(table=new_table(self._lags if self._has_feedback else 0))
-        self._s.table_loaded = False
-
-    def _review(self) -> None:
-        """RLS cannot move the window or add feedback. This does, with no break in the run."""
-        s, span = self._s, self._learner.state.span
-        self._review_interval = min(
-            2 * self._review_interval, _MOVING_REVIEW if span < MEMORY else _STILL_REVIEW
-        )
-        s.until_review, s.reviewed_noise = self._review_interval, self._loop.noise
-        branches, targets = self._recent()
+    def _review(self) -> bool:
+        """Does what Newton's steps cannot: renews R, moves the window, adds feedback. False ends the run."""
+        s, layout, machine = self.s, self._layout, self._machine
+        if not 1 / _LARGEST_GAIN < (gain := abs(self.loops.gain)) < _LARGEST_GAIN:  # the taps take it over
+            machine.learner.taps.rows[: len(machine.window)] *= gain
+            machine.history[-1] *= gain
+            machine.learner.trends[:], s.table_loaded = 0, False
+            self.loops.gain, self.loops.noise = self.loops.gain / gain, self.loops.noise * gain**2
+        pace, (rows, targets) = machine.learner.pace, self.recent()
+        is_due, pace.stale, taps = s.until_review <= 0, False, machine.learner.taps.rows
+        noise = self.loops.noise * abs(self.loops.gain) ** 2
+        if is_due:
+            self._review_interval = min(
+                2 * self._review_interval, _MOVING_REVIEW if pace.span < pace.memory else _STILL_REVIEW
+            )
+            s.until_review = self._review_interval
+        if len(targets) < s.tile + layout.lags:
+            return True
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            designer = Designer(branches, targets, self._lags)
+            if not is_due:
+                machine.learner.inverse[:] = inverse_of(layout, rows, targets if len(machine.table) else None)
+                return True
+            s.reviewed_noise = noise
+            designer = Designer(layout, rows, targets)
             if designer.patterned:
-                return  # these symbols do not show the whole channel
-            best = dfe.choose(designer, self._alphabet, self._has_feedback)
-            present, actual = designer.design(self._has_feedback, 0), self._loop.noise
-            if present.noise > 1.5 * actual:
-                return  # the channel moved so far during these symbols that no fixed design fits them
-            if best.taps.shape != present.taps.shape or best.noise < 0.97 * present.noise:
-                self._move(best, len(targets) / self._tile, span)
+                return True  # these symbols do not show the whole channel
+            if not len(machine.table) and len(targets) > 8 * s.tile and self._is_impostor(rows, noise):
+                return False
+            present = designer.design(len(machine.table) > 0, 0)
+            machine.learner.inverse[:] = designer.completed(present).inverse
+            s.cursor = _cursor(taps[: len(rows)])
+            best = dfe.choose(designer, layout.alphabet, len(machine.table) > 0)
+            # If the channel moved far during these symbols, no fixed design fits them.
+            if present.noise < 1.5 * noise and (
+                best.taps.shape != taps.shape or best.noise < 0.97 * present.noise
+            ):
+                self.channel = estimate_channel(rows, targets, layout.lags)
+                self._move(designer.completed(best), len(targets) / s.tile)
+        return True
 
-    def _move(self, design: Design, tiles: float, span: float) -> None:
-        s, history, lags = self._s, self._buffers.history, self._lags
-        self._channel = self.channel()
-        history[-1, :lags] = history[-1, s.column :][:lags].copy()
+    def _is_impostor(self, rows: Samples, noise: float) -> bool:
+        """Only a poor eye that is not fading can show one, and it must be beyond doubt."""
+        layout, taps = self._layout, self._machine.learner.taps.rows
+        if noise < layout.alphabet.spacing**2 / 40 or self.loops.level_lane > banks.WIDEST_STEADY - 3:
+            return False
+        z = fir.apply(rows, taps) * abs(self.loops.gain)
+        return beats(z, noise, layout.alphabet, 20) or fits_between(layout, rows, taps, noise, 6)
+
+    def _move(self, design: Design, tiles: float) -> None:
+        s, machine, lags = self.s, self._machine, self._layout.lags
+        machine.history[-1, :lags] = machine.history[-1, s.column :][:lags].copy()
         advance(self._sampler, 2 * (design.shift - lags) * self._sampler.step)
-        s.column, s.wrapped, s.filled = 0, False, False
-        self._arrival -= 2 * design.shift
-        self._loop.usual = max(self._loop.usual, expected_misfit(design.noise, self._alphabet.spacing))
-        self._adopt(design, tiles, min(span, MEMORY))
+        machine.sampling.course.turned = (machine.sampling.course.turned + design.shift - lags) % 8
+        s.column, s.clean, s.filled, s.table_loaded = 0, 0, False, False
+        self._arrival -= 2 * design.shift * self._sampler.step
+        pace, branches = machine.learner.pace, len(machine.window)
+        s.cursor, self.loops.noise = (
+            _cursor(design.taps[:branches]),
+            max(self.loops.noise, design.noise / abs(self.loops.gain) ** 2),
+        )
+        learner = new_learner(design, pace.turn, min(tiles, pace.weight), min(pace.span, pace.memory))
+        self._machine = machine._replace(
+            learner=learner, table=new_table(lags if len(design.taps) > branches else 0)
+        )
+
+
+def _cursor(taps: Samples) -> int:
+    energy = (abs(taps) ** 2).sum(0) ** 2
+    return round(float(energy @ np.arange(len(energy)) / (energy.sum() + 1e-30)))
+
+
+class Tracker:
+    """It puts out no symbol that arrived before sample `floor`."""
+
+    def __init__(self, layout: Layout, found: Acquired, floor: int) -> None:
+        self._layout, self._floor, self._forward = layout, floor, _Pass(layout, found, found.forward)
+        self._found: Acquired | None = found
+
+    @property
+    def needs_from(self) -> int:
+        return self._forward.needs_from
+
+    def advance(self, view: View, final: bool) -> Stretch | None:
+        before = self._retrace(self._found, view) if self._found else None
+        self._found = None
+        stretch = self._forward.run(view, view.end + self._beyond if final else view.end)
+        if stretch and final:
+            stretch = self._up_to(self._forward, stretch, view.end)
+        return before.then(stretch) if before and stretch else before or stretch
+
+    def estimates(self) -> Estimates:
+        return self._forward.estimates()
+
+    def channel(self) -> Samples:
+        rows, targets = self._forward.recent()
+        if len(targets) < 16 * self._layout.lags:
+            return self._forward.channel.copy()
+        return estimate_channel(rows, targets, self._layout.lags)
+
+    @property
+    def _beyond(self) -> int:
+        """Samples past an end of the input, taken as zeros, that complete the last tile."""
+        layout = self._layout
+        return int(
+            math.ceil(1.03 * (layout.tile + layout.lags) * layout.samples_per_symbol)
+            + layout.interpolator.shape[1]
+        )
+
+    def _up_to(self, own: _Pass, stretch: Stretch, end: float, cut: bool = True) -> Stretch | None:
+        """Without the symbols after `end`, and if the input is `cut` there, those which that spoils."""
+        count, alphabet = (
+            int(np.ceil(np.interp(end, stretch.positions, stretch.bounds))),
+            self._layout.alphabet,
+        )
+        last = np.arange(max(count - self._layout.lags, 0), count)
+        if cut:
+            extra = own.overhang(end - np.interp(last, stretch.bounds, stretch.positions))
+            z, noise = stretch.symbols[0, last], stretch.noise[0, last]
+            missed = abs(z - alphabet.decide(z)) ** 2 > np.maximum(alphabet.spacing**2 / 12, 6 * noise)
+            spoiled = (extra > noise) & ((extra > np.maximum(_MOST_OVERHANG, noise)) | missed)
+            stretch.noise[0, last] += extra
+            count = int(last[spoiled.argmax()]) if spoiled.any() else count
+        return stretch.part(0, count) if count else None
+
+    def _retrace(self, found: Acquired, view: View) -> Stretch | None:
+        """All the symbols before the forward pass's first, as one doubtful tile."""
+        layout, mirror, whole = self._layout, found.backward.mirror or 0, None
+        backward, end = _Pass(layout, found, found.backward), mirror - max(self._floor, view.origin)
+        while not (whole and whole.verdicts[-1] == lock.LOST):
+            stretch = backward.run(view, end + self._beyond, 8 if whole is None else len(whole.verdicts))
+            if stretch is None:
+                break
+            whole = whole.then(stretch) if whole else stretch
+        if not (whole := whole and self._up_to(backward, whole, end + 0.5, self._floor <= view.origin)):
+            return None
+        released = np.flatnonzero(whole.verdicts & lock.DOUBTFUL == 0)
+        count = int(whole.bounds[released[-1] + 1]) if len(released) else 0
+        count += evidence.extent(whole.symbols[:, count:], whole.noise[:, count:], layout.alphabet)
+        decided = layout.alphabet.decide(whole.symbols[0, :count])
+        changes = np.flatnonzero(decided[1:] != decided[:-1])
+        if not (count := min(count, int(changes[-1]) + 1 + _KEPT_LEAD if len(changes) else _KEPT_LEAD)):
+            return None
+        kept = whole.part(0, count)
+        positions = mirror - kept.positions[::-1] + layout.samples_per_symbol
+        verdicts = (kept.verdicts & lock.SPOILED | lock.DOUBTFUL)[::-1]
+        verdicts[0] = lock.DOUBTFUL  # the tile in which the signal begins
+        return Stretch(
+            kept.symbols[:, ::-1], kept.noise[:, ::-1], verdicts, count - kept.bounds[::-1], positions
+        )

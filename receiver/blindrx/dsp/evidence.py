@@ -1,0 +1,170 @@
+"""The judge's tests on whole arrays: of an acquisition, of where a signal ends, and of what is spoiled."""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from blindrx.arrays import Array, Floats
+from blindrx.dsp import classify, lock
+from blindrx.dsp.alphabet import Alphabet, whole_vectors
+from blindrx.dsp.decide import CERTAIN, Slicer, soften
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import C8_1D, F4_2D
+from blindrx.dsp.lines import power_of
+
+_SEARCHED = 8.0  # nats that a search over carrier, clock and starts can gain by chance, besides ln(symbols)
+_COMPARED = 512  # symbols in which I and Q are compared
+_MOST_REPETITION = 0.7  # correlation of the decisions with themselves
+_BENEFIT = 4.0  # nats by which the end of a signal may fall short of the likeliest place
+_NEIGHBOURS = 9  # symbols over which damage is measured
+_NOISIER = 4.0 ** np.arange(1, 12)
+
+
+@entry
+def _weigh_all(z: C8_1D, noise: F4_2D, slicer: Slicer) -> None:
+    """The evidence over noise replaces the powers in row 0, and that over any phase fills row 1."""
+    for n in range(0, len(z), 16):
+        symbols, power = lanes.load(z, n), v.load(noise, (0, n))
+        over_noise, over_phase = lock.evidence(symbols, soften(symbols, slicer, power)[2], power, slicer)
+        v.store(noise, (0, n), over_noise)
+        v.store(noise, (1, n), over_phase)
+
+
+def of(z: Array, noise: ArrayLike, alphabet: Alphabet) -> Floats:
+    """(2, *z.shape): each symbol's evidence over the two rivals. The noise broadcasts against z."""
+    both = np.tile(
+        np.maximum(whole_vectors(z, np.float32, noise), np.float32(lock.judged_noise(0, alphabet.slicer))),
+        (2, 1),
+    )
+    _weigh_all(whole_vectors(z, np.complex64), both, alphabet.slicer)
+    return both[:, : z.size].reshape(2, *z.shape)
+
+
+def verified(
+    z: Array,
+    noise: ArrayLike,
+    alphabet: Alphabet,
+    fitted: float = 0.0,
+    moves: float = 0.0,
+    patient: bool = False,
+    refit: classify.Refit | None = None,
+) -> bool:
+    """Whether (layers, n) symbols justify a lock, given how many complex parameters each layer's fit had.
+
+    Near the truth each parameter adds a nat to the evidence of its own samples. A blind search through noise
+    reaches three, and half as much over any phase.
+    `moves` counts those that let the phase wander. If `patient`, more symbols can settle any doubt.
+    """
+    rows = np.atleast_2d(z)
+    if not 2 * fitted < rows.shape[1] or not (np.isfinite(rows).all() and np.isfinite(noise).all()):
+        return False
+    powers = np.broadcast_to(noise, rows.shape)
+    needed = lock.PROVEN + _SEARCHED + math.log(rows.shape[1])
+    over_noise, over_phase = of(rows, powers, alphabet).sum(2).min(1)
+    if not (over_noise > needed + 4 * fitted + moves and over_phase > needed + 1.5 * fitted + moves):
+        return False
+    for row, power in zip(rows, powers, strict=True):
+        clearest = power <= 2 * np.median(power) if np.ndim(noise) else slice(None)  # without faded carriers
+        if not looks_like_data(row, alphabet):
+            return False
+        if power[clearest].mean() > CERTAIN * alphabet.spacing**2 and classify.has_rival(
+            row[clearest], alphabet, patient, fitted, refit
+        ):
+            return False
+    return True
+
+
+def looks_like_data(z: Array, alphabet: Alphabet) -> bool:
+    """Whether a row of symbols uses the whole constellation, in no fixed pattern.
+
+    A tone fits one point or walks round a ring, and BPSK fits half of QPSK.
+    """
+    decided = alphabet.decide(z[: max(4096, 16 * alphabet.size)])
+    count, size = len(decided), alphabet.size
+    share = np.unique(decided.view(np.int64), return_counts=True)[1] / count
+    # A fair source falls short of log(size) by about (size - 1) / (2 count), and half an alphabet by 0.69.
+    if -share @ np.log(share) < math.log(min(size, count)) - 0.45 - min(size / count, 0.6):
+        return False
+    if np.var(power_of(decided)) < 0.3 * (alphabet.kurtosis - 1) - 1e-3:  # PSK fits a ring of QAM
+        return False
+    if alphabet.is_psk and size > 2 and count >= 16 * size and _has_memory(decided, size):
+        return False
+    if count >= 64 and _is_repeated(decided):
+        return False
+    limit = _MOST_REPETITION * np.vdot(decided, decided).real
+    return all(abs(np.vdot(decided[:-lag], decided[lag:])) < limit for lag in (1, 2, 4, 8, 16))
+
+
+def _is_repeated(decided: Array) -> bool:
+    """Whether each symbol comes two or three times, as at a multiple of its rate. Manchester code may."""
+    count = min(len(decided) - 8, _COMPARED) // 6 * 6
+    products = decided[:count].conj() * sliding_window_view(decided[1:], count)[:7]
+    products = products * (1 / power_of(decided[:count]).mean())
+    pairs, triples = products[::2].reshape(4, -1, 2).mean(1), products[:2].reshape(2, -1, 3).mean(1)
+    return any(((abs(means) > _MOST_REPETITION) & (means.real > -0.5)).any() for means in (pairs, triples))
+
+
+def _has_memory(decided: Array, size: int) -> bool:
+    """Whether PSK is made of something with fewer bits: MSK, or s[k] + j·s[k − d] of BPSK.
+
+    Then some steps in phase never occur, or I repeats Q at some delay.
+    """
+    steps = np.rint(np.angle(decided[1:] * decided[:-1].conj()) * (size / (2 * np.pi))).astype(int) % size
+    if np.bincount(steps, minlength=size).min() < 0.35 * len(steps) / size:
+        return True
+    signs = np.sign([decided[:_COMPARED].real, decided[:_COMPARED].imag])
+    count = signs.shape[1]
+    i, q = np.fft.rfft(signs, 2 * count)
+    lags = np.arange(-(count // 4), count // 4 + 1)
+    return bool(np.max(abs(np.fft.irfft(i * q.conj())[lags]) / (count - abs(lags))) > 0.85)
+
+
+def extent(z: Array, noise: Array, alphabet: Alphabet, least: float = -math.inf) -> int:
+    """How many of (layers, n) symbols still belong to the signal that came before them.
+
+    That is where their summed evidence peaks, or a little later: a burst's checksum lies at its very end. It
+    is 0 unless the evidence there is at least `least`.
+    """
+    sums = np.zeros((2, z.shape[1] + 1))
+    np.cumsum(of(z, noise, alphabet).sum(1), axis=1, out=sums[:, 1:])
+    # The second test cannot tell a fade from a signal, but it does show a lost carrier.
+    end = np.flatnonzero(sums[1] >= sums[1].max() - lock.PROVEN)[-1] + 1
+    end = np.flatnonzero(sums[0, :end] >= sums[0, :end].max() - _BENEFIT)[-1]
+    return int(end) if sums[:, end].min() >= least else 0
+
+
+def best_part(gains: Array) -> tuple[int, int]:
+    """The first and the end of the consecutive values with the largest sum."""
+    sums = np.concatenate([[0.0], np.cumsum(gains)])
+    end = int((sums - np.minimum.accumulate(sums)).argmax())
+    return int(sums[: end + 1].argmin()), end
+
+
+def owned_noise(z: Array, noise: Floats, alphabet: Alphabet, cell: int = 1) -> Floats:
+    """The stated noise of (layers, n) symbols, raised around those that are spoiled.
+
+    Each `cell` of consecutive symbols, such as a block behind a precoder, is taken to share its fate.
+    """
+    width = max(_NEIGHBOURS // cell, 1) | 1
+
+    def nearby(values: Array) -> Array:
+        padded = np.pad(values.mean(0), (0, -z.shape[1] % cell), "edge")
+        return np.asarray(ndimage.uniform_filter1d(padded.reshape(-1, cell).mean(1), width))
+
+    z = z.real + 0j if alphabet.is_real else z
+    judged = np.maximum(noise, lock.judged_noise(0, alphabet.slicer))
+    usual = float(np.median(judged))
+    levels = np.r_[0, usual * _NOISIER[: np.searchsorted(usual * _NOISIER, 100) + 1]]
+    fits = np.array([nearby(alphabet.soften(z, judged + level)[2]) for level in levels])
+    fits += np.log(usual + levels)[:, None] / 2 if alphabet.is_real else 0  # the empty rail says nothing
+    fits[0] -= lock.OUTLIER / (cell * width * len(z))
+    added = levels[fits.argmax(0)]
+    # Where the signal has faded away, its whole power is missing, however near a point the rest lies.
+    added[(added > 0) & (nearby(power_of(z)) < 0.25)] = 1
+    added = ndimage.maximum_filter1d(added, width)
+    return np.asarray(noise + np.repeat(added, cell)[: z.shape[1]], np.float32)

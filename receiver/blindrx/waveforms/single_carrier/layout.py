@@ -1,0 +1,66 @@
+"""The settings as the default receiver uses them.
+
+    x(t) = exp(j2πft) Σ s[n]·exp(j2π·turn·n)·h(t − nT) + noise
+
+The input is mixed down by f, filtered, and sampled twice a symbol. A *column* holds the even and the odd
+sample of each antenna, in rows 2a and 2a + 1, with the turn taken off. Symbol n is Σ taps[r, k]·rows[r, n +
+k]; for a real alphabet it is the real part of that, which makes the equalizer widely linear.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from blindrx.arrays import Floats
+from blindrx.dsp import resample
+from blindrx.dsp.alphabet import Alphabet
+
+PASSBAND = 0.76
+"""In symbol rates on each side of the carrier: a roll-off of a half."""
+_GUARD_BAND = 1.25  # the working rate, over the band that must pass
+_REJECTION_DB = 58.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    alphabet: Alphabet
+    symbol_rate: float
+    rate: float
+    """Of the working samples."""
+    carrier_range: float
+    """In symbol rates."""
+    antennas: int
+    lags: int
+    """K, the columns that a symbol is made from."""
+    turn: float = 0.0
+    """Cycles a symbol, and a multiple of an eighth."""
+    pulse_width: int = 1
+    """In symbols. OQPSK is taken as real symbols at twice its rate, so it has 2."""
+
+    @property
+    def samples_per_symbol(self) -> float:
+        return self.rate / self.symbol_rate
+
+    @property
+    def size(self) -> int:
+        """The number of taps, without feedback."""
+        return 2 * self.antennas * self.lags
+
+    @property
+    def tile(self) -> int:
+        """In symbols. An update needs a few for each tap."""
+        return 128 * math.ceil(self.size / 64)
+
+    @cached_property
+    def interpolator(self) -> Floats:
+        """Its stopband begins where it would alias, or below two samples a symbol at the first image."""
+        samples = self.samples_per_symbol
+        passband = min(PASSBAND, 0.465 * samples)
+        return resample.design(passband / samples, (min(samples, 2) - passband) / samples, 256, _REJECTION_DB)
+
+
+def working_rate(sample_rate: float, symbol_rate: float, carrier_range: float) -> tuple[float, float]:
+    """The rate to ask of the tuner, and the Hz on each side: the signal, wherever in its range it lies."""
+    reach = carrier_range + PASSBAND * symbol_rate
+    rate = sample_rate / max(int(sample_rate / (2 * _GUARD_BAND * reach)), 1)
+    return rate, min(reach, 0.499 * rate)

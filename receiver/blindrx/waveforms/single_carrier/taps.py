@@ -1,0 +1,121 @@
+"""What acquisition and tracking both do with an equalizer's taps. See `layout` for their order.
+
+Both take Newton's step, taps += R⁻¹·Yᴴ·e, where Y holds the regressors and e the errors. R is the covariance
+of the regressors' real and imaginary parts, so one real matrix serves the linear and the widely linear
+equalizer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from blindrx.arrays import Array, Floats, Samples, aligned
+from blindrx.dsp import fir
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.scalar import phasor
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D
+
+_DIFFERENTIATOR = (
+    0.77,
+    -0.17,
+)  # the weights of the first and second neighbours; within 6% up to the band's edge
+
+
+class Taps(NamedTuple):
+    """Two views of the same numbers."""
+
+    rows: C8_2D
+    flat: C8_1D
+    """Padded with zeros to whole vectors."""
+
+
+def new_taps(values: Array) -> Taps:
+    flat = aligned(-(-values.size // 8) * 8)
+    flat[: values.size] = values.ravel()
+    return Taps(flat[: values.size].reshape(values.shape), flat)
+
+
+def in_time(taps: Array) -> Array:
+    """(antennas, 2K) from (2·antennas, K): each antenna's even and odd taps in turn."""
+    return taps.reshape(len(taps) // 2, 2, -1).swapaxes(1, 2).reshape(len(taps) // 2, -1)
+
+
+def in_rows(taps: Array) -> Array:
+    """The inverse of `in_time`."""
+    return taps.reshape(len(taps), -1, 2).swapaxes(1, 2).reshape(2 * len(taps), -1)
+
+
+def rails(rows: Samples) -> Floats:
+    """Each row as two real ones, such that Re(y·w) is their sum weighted by Re w and Im w."""
+    return np.stack([rows.real, -rows.imag], axis=1).reshape(2 * len(rows), -1)
+
+
+def preconditioner(covariance: Array, lags: int, is_real: bool, loading: float) -> Floats:
+    """R⁻¹, for taps as pairs of real numbers, from the covariance of the rows or, if real, of their rails.
+
+    `loading` is the share of the mean power that is added to the diagonal.
+    """
+    size = len(covariance)
+    loaded = covariance + loading * covariance.trace().real / size * np.eye(size)
+    _, inverse, failed = lapack.zposv(loaded, np.eye(size))
+    if failed:
+        raise np.linalg.LinAlgError("the samples have no covariance")
+    count = size if is_real else 2 * size
+    result = aligned(count, -(-count // 16) * 16, dtype=np.float32)
+    if is_real:
+        order = np.arange(size).reshape(-1, 2, lags).swapaxes(1, 2).ravel()
+        result[:, :count] = inverse.real[np.ix_(order, order)]
+    else:
+        result[0::2, 0:count:2] = result[1::2, 1:count:2] = inverse.real
+        result[1::2, 0:count:2], result[0::2, 1:count:2] = inverse.imag, -inverse.imag
+    return result
+
+
+@kernel
+def newton_step(
+    rows: C8_2D, at: int, errors: C8_1D, count: int, inverse: F4_2D, gradient: Taps, step: Taps
+) -> None:
+    """gradient = Yᴴ·e / count, for the outputs from column `at`, and step = R⁻¹·gradient."""
+    for row in range(len(gradient.rows)):
+        fir.correlate(rows, row * rows.shape[1] + at, errors, 0, count, gradient.rows[row])
+    for k in range(0, len(gradient.flat), 8):
+        v.store(gradient.flat, k, v.load(gradient.flat, k) * v.splat(1 / count))
+    for k in range(0, len(step.flat), 8):
+        a, b = v.zeros(), v.zeros()
+        for i in range(len(inverse) // 2):
+            a += v.load(inverse, (2 * i, 2 * k)) * v.splat(gradient.flat[i].real)
+            b += v.load(inverse, (2 * i + 1, 2 * k)) * v.splat(gradient.flat[i].imag)
+        v.store(step.flat, k, a + b)
+
+
+@inline
+def inner(a: C8_1D, b: C8_1D) -> float:
+    """Re Σ conj(a)·b, over whole vectors."""
+    total = v.zeros()
+    for k in range(0, len(a), 8):
+        total += v.load(a, k) * v.load(b, k)
+    return float(v.total(total))
+
+
+@inline
+def blend(a: C8_1D, keep: float, b: C8_1D, share: float) -> None:
+    """a ← keep·a + share·b, over whole vectors."""
+    for k in range(0, len(a), 8):
+        v.store(a, k, v.load(a, k) * v.splat(keep) + v.load(b, k) * v.splat(share))
+
+
+@entry
+def differentiate(taps: C8_2D, branches: int, turn: float, slope: C8_2D) -> None:
+    """The taps that give the derivative of the output with respect to the sampling instant, per sample."""
+    lags, onward = taps.shape[1], phasor(-turn)
+    for even in range(0, branches, 2):
+        odd, near, far = even + 1, _DIFFERENTIATOR[0], _DIFFERENTIATOR[1]
+        for k in range(lags):
+            back = onward.conjugate() if k else 0j
+            ahead, after = (onward, k + 1) if k + 1 < lags else (0j, k)
+            even_before, odd_before = taps[even, k - 1] * back, taps[odd, k - 1] * back
+            even_after, odd_after = taps[even, after] * ahead, taps[odd, after] * ahead
+            slope[even, k] = near * (odd_before - taps[odd, k]) + far * (even_before - even_after)
+            slope[odd, k] = near * (taps[even, k] - even_after) + far * (odd_before - odd_after)

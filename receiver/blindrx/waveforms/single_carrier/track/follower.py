@@ -1,0 +1,368 @@
+"""The last stage of a tile: carrier phase and level, decision feedback, the noise, and the verdict.
+
+With u the equalizer's output, z = g·u is decided softly, as means ŝ and variances v in noise N = ν·|g|².
+Every stride of symbols then measures, in a *steady pass*,
+
+    phase error = Im mean(z·conj(ŝ)),        level error = mean(Re(z·conj(ŝ)) − |ŝ|² − v)
+
+each over its efficiency. They steer two banks of loops (`banks`), which predict g for the next stride. The
+noise ν is that of u, so N grows in a fade as it should. If a stride surprises the phase loop, or its best
+bandwidth is wide, the phase comes from `agile` instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blindrx.arrays import aligned
+from blindrx.dsp import lock
+from blindrx.dsp.decide import LEVEL, PHASE, Slicer, efficiency, soften
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.scalar import phasor, squared
+from blindrx.dsp.jit.types import C8_2D, F4_1D, F4_2D, Record, assign
+from blindrx.waveforms.single_carrier.track import agile, banks
+from blindrx.waveforms.single_carrier.track.banks import BANDWIDTHS, RAMP, SLOPE, STRIDE, VALUE, WIDEST_STEADY
+from blindrx.waveforms.single_carrier.track.dfe import feed_back, rewind_feedback
+from blindrx.waveforms.single_carrier.track.state import (
+    DECIDED,
+    ERROR,
+    FED_BACK,
+    FORWARD,
+    GAIN,
+    OUTPUT,
+    ROTOR,
+    TAIL,
+    new_work,
+)
+
+MOST_COASTED = 384
+"""Symbols. After a longer gap, a new burst that happens to fit is too likely."""
+_MIDDLE = (STRIDE - 1) / 2
+_TIMES = np.repeat(np.arange(STRIDE, dtype=np.float32) - _MIDDLE, 2)
+_NOISE_RATE = 1 / 6  # for each tile. In a weak signal EM itself slows this as much as it needs
+_LEAST_NOISE = 1e-7
+_FAINTEST = 0.7  # of the squared spacing: with more noise, decisions say next to nothing
+_LARGEST_STEP = 0.35  # of phase or level in one stride, that the loops may follow
+_LEAST_BOOST, _MOST_BOOST = 0.15, 2.5  # a deeper drop at once is the end of the signal
+_SMALL_ANGLE = 0.08  # radians in a stride
+_SLIP_DEVIATIONS = 4.5  # a loop's own noise must stay this far from a slip
+_NOTICE, _ALARM = 3.0**2, 5.0**2  # squared innovations, over their variance
+
+
+class Loops(Record):
+    gain: complex
+    """g, in the middle of the next stride."""
+    noise: float
+    """ν."""
+    rail_noise: float
+    """The power on a real alphabet's other rail."""
+    phase_lane: int
+    level_lane: int
+    phase_scatter: float
+    level_scatter: float
+    """The variance of the innovations, over what the noise explains."""
+    has_tail: bool
+    """Whether the last tile was steady and sound to its end."""
+    unsettled: bool
+    """Whether it surprised the loops, so that the wide ones may know more than their costs show yet."""
+    error: float
+    """The last tile's error power, over its sound strides."""
+    sound: bool
+    """Whether all of them were."""
+
+
+class Memory(NamedTuple):
+    loops: Loops
+    judge: lock.Judge
+    phase: F4_2D
+    level: F4_2D
+
+
+class Follower(NamedTuple):
+    now: Memory
+    before: Memory
+    """As it was before this tile."""
+    slicer: Slicer
+    work: C8_2D
+    noise: F4_1D
+    """N of each stride."""
+    trace: F4_2D
+
+
+def new_follower(
+    slicer: Slicer, tile: int, lags: int, gain: complex, noise: float, span: float, ramp: float = 0
+) -> Follower:
+    """The gain and the ramp, in radians a symbol², are as good as `span` symbols of this noise make them."""
+    (phase, phase_lane), (level, level_lane) = banks.new_bank(3 / span, ramp), banks.new_bank(1 / span)
+    level_lane, noise = min(level_lane, WIDEST_STEADY), max(noise, _LEAST_NOISE)
+    loops = Loops.new(
+        gain=gain,
+        noise=noise / abs(gain) ** 2,
+        rail_noise=0.5,
+        phase_lane=phase_lane,
+        level_lane=level_lane,
+        phase_scatter=1,
+        level_scatter=1,
+        error=noise,
+    )
+    now = Memory(loops, lock.Judge.new(most_coasted=MOST_COASTED), phase, level)
+    before = Memory(Loops.new(), lock.Judge.new(), np.empty_like(phase), np.empty_like(level))
+    strides = aligned(tile // STRIDE, dtype=np.float32)
+    return Follower(now, before, slicer, new_work(tile, lags), strides, lanes.batch(tile))
+
+
+@inline
+def _copy(target: Memory, source: Memory) -> None:
+    assign(target.loops, source.loops)
+    assign(target.judge, source.judge)
+    for index in range(len(source.phase)):
+        v.store(target.phase, (index, 0), banks.row(source.phase, index))
+        v.store(target.level, (index, 0), banks.row(source.level, index))
+
+
+@inline
+def _gains(gain: complex, trend: complex, n: int) -> v.Vector:
+    """g·exp(−trend·t), for 8 symbols from number n of a stride."""
+    times = v.load(_TIMES, 2 * n)
+    if abs(trend.imag) < _SMALL_ANGLE / STRIDE:
+        return v.splat_complex(gain) - v.splat_complex(gain * trend) * times
+    levels = v.splat_complex(gain) - v.splat_complex(gain * trend.real) * times
+    return v.multiply(levels, lanes.phasors(times * v.splat(trend.imag * (-0.5 / math.pi))))
+
+
+@inline
+def _eight(f: Follower, n: int, gains: v.Vector, table: C8_2D, rotated: bool) -> v.Vector:
+    if rotated:
+        gains = v.multiply(gains, v.load(f.work, (ROTOR, n)))
+    z = v.multiply(v.load(f.work, (FORWARD, n)), gains)
+    if len(table):
+        z = feed_back(z, f.work, n, table, f.slicer)
+    v.store(f.work, (GAIN, n), gains)
+    v.store(f.work, (OUTPUT, n), z)
+    return z
+
+
+@inline
+def _widest(noise: float, phase_efficiency: float, slicer: Slicer) -> float:
+    """The ωₙ at which a loop's variance, 1.25·ωₙ·N/(2·efficiency), comes too near to a slip."""
+    return (math.pi / slicer.symmetry / _SLIP_DEVIATIONS) ** 2 * 1.6 * phase_efficiency / noise
+
+
+@inline
+def _decide(
+    f: Follower, first: int, gain: complex, trend: complex, noise: float, table: C8_2D, rotated: bool
+) -> tuple[float, complex, float, float, tuple[float, float]]:
+    """One stride. Returns its error power, error of gain, power, that of Q alone, and evidence."""
+    slicer, work, judged = f.slicer, f.work, v.splat(lock.judged_noise(noise, f.slicer))
+    products = lanes.spread(0j)
+    misses = energy = rail = over_noise = over_phase = v.zeros()
+    for n in range(0, STRIDE, 16):
+        low = _eight(f, first + n, _gains(gain, trend, n), table, rotated)
+        z = lanes.split(low, _eight(f, first + n + 8, _gains(gain, trend, n + 8), table, rotated))
+        mean, variance, likelihood = soften(z, slicer, judged)
+        if not len(table):
+            lanes.store(work, DECIDED * work.shape[1] + first + n, mean)
+        first_test, second_test = lock.evidence(z, likelihood, judged, slicer)
+        over_noise, over_phase, miss = over_noise + first_test, over_phase + second_test, lanes.minus(z, mean)
+        misses += variance + (miss[0] * miss[0] if slicer.is_real else lanes.power(miss))
+        product = lanes.times_conjugate(miss, mean)
+        products = products[0] + product[0] - variance, products[1] + product[1]
+        energy, rail = energy + lanes.power(z), rail + z[1] * z[1]
+    error, other = (
+        v.total(misses) * ((1 + slicer.is_real) / STRIDE),
+        v.total(rail) / STRIDE if slicer.is_real else 0.0,
+    )
+    evidence = float(v.total(over_noise)), float(v.total(over_phase))
+    return error, lanes.total(products) * (1 / STRIDE), v.total(energy) / STRIDE, other, evidence
+
+
+@kernel
+def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
+    """One pass over a tile, if `rotated` at the phase in ROTOR. Returns whether the loop was surprised."""
+    s, judge, phase, level = f.now
+    slicer, work, gain, alarmed = f.slicer, f.work, s.gain, False
+    worth = min(s.noise * squared(gain), _FAINTEST * slicer.spacing**2)
+    phase_efficiency, level_efficiency = efficiency(slicer, PHASE, worth), efficiency(slicer, LEVEL, worth)
+    widest, errors, rail, sound = _widest(worth, phase_efficiency, slicer), 0.0, 0.0, 0
+    rewind_feedback(work, table)
+    for first in range(0, count, STRIDE):
+        phase_lane = min(s.phase_lane, WIDEST_STEADY)
+        trend = complex(level[SLOPE, s.level_lane], 0.0 if rotated else phase[SLOPE, phase_lane])
+        boost, fed = 1.0, False
+        for attempt in range(3):  # a spoiled stride is tried again at the level that its power shows
+            noise = max(s.noise * squared(gain * boost), _LEAST_NOISE)
+            error, drift, power, other, evidence = _decide(
+                f, first, gain * boost, trend, noise, table, rotated
+            )
+            # A mere error of gain spoils the symbols, but the loops can still take it out.
+            explained = 2 * drift.real**2 if slicer.is_real else squared(drift)
+            follows = squared(drift) < _LARGEST_STEP**2 and not lock.is_spoiled(
+                error - explained, noise, STRIDE, slicer
+            )
+            spoiled = lock.is_spoiled(error, noise, STRIDE, slicer)
+            if len(table) or not spoiled or attempt == 2 or (attempt and follows):
+                break
+            wanted = 1 / math.sqrt(max(power - other - noise / (1 + slicer.is_real), 1e-9))
+            if not attempt and not _LEAST_BOOST < wanted < _MOST_BOOST:
+                break
+            boost = 1.0 if attempt else wanted
+        if len(table) and _feeds_itself(work, first):
+            for n in range(first, first + STRIDE):
+                work[OUTPUT, n] -= work[FED_BACK, n]
+            fed = True
+        faint, follows, rail = (
+            fed or noise > _FAINTEST * slicer.spacing**2,
+            (follows or not spoiled) and not fed,
+            rail + other,
+        )
+        alarmed |= spoiled and power > 0.3
+        if follows:
+            variance, measured = (
+                noise / (2 * STRIDE * level_efficiency),
+                drift.real / level_efficiency - math.log(boost),
+            )
+            banks.correct(level, measured, variance * s.level_scatter, False)
+            if measured**2 > _NOTICE * variance * s.level_scatter:
+                s.level_lane = banks.elect(level, 0.5 / STRIDE)
+            s.level_scatter += (
+                min(max(measured**2 / variance, 1.0), _NOTICE * s.level_scatter) - s.level_scatter
+            ) / 32
+            s.level_scatter = max(s.level_scatter * 0.985, 1.0)
+        else:
+            v.store(level, (SLOPE, 0), banks.row(level, SLOPE) * v.splat(0.5))
+        if follows and not (rotated or faint):
+            variance, measured = noise / (2 * STRIDE * phase_efficiency), drift.imag / phase_efficiency
+            banks.correct(phase, measured, variance * s.phase_scatter, True)
+            if measured**2 > _NOTICE * variance * s.phase_scatter:
+                s.phase_lane = banks.elect(phase, widest)
+                alarmed |= measured**2 > _ALARM * variance * s.phase_scatter + (slicer.spacing / 16) ** 2
+            s.phase_scatter += (
+                min(max(measured**2 / variance, 1.0), _NOTICE * s.phase_scatter) - s.phase_scatter
+            ) / 32
+            s.phase_scatter = max(s.phase_scatter * 0.985, 1.0)
+        if spoiled or faint:
+            lock.coast(judge, STRIDE)
+            f.noise[first // STRIDE] = noise
+        else:
+            lock.weigh(judge, evidence[0], evidence[1], STRIDE)
+            errors, sound = errors + min(error, 4 * noise + 1e-4) / squared(gain * boost), sound + 1
+            f.noise[first // STRIDE] = error if error > 2.5 * noise else noise
+        s.has_tail = not (spoiled or rotated)
+        banks.predict(level, STRIDE)
+        step = complex(banks.take(level, VALUE, s.level_lane), 0.0)
+        if not rotated:
+            banks.predict(phase, STRIDE)
+            step += 1j * banks.take(phase, VALUE, min(s.phase_lane, WIDEST_STEADY))
+        if abs(step.imag) > _SMALL_ANGLE:
+            gain, step = gain * phasor(step.imag * (-0.5 / math.pi)), complex(step.real, 0.0)
+        gain *= 1 - step * (1 - step * (0.5 - step * (1 / 6)))  # exp(−step)
+    s.gain, s.sound, s.level_lane = gain, sound * STRIDE == count, banks.elect(level, 0.5 / STRIDE)
+    banks.gather(level, s.level_lane, _LARGEST_STEP)
+    if not rotated:
+        s.phase_lane = banks.elect(phase, widest)
+        banks.gather(phase, min(s.phase_lane, WIDEST_STEADY), _tolerance(slicer))
+    if sound:
+        s.error = errors / sound * squared(gain)
+        s.noise += _NOISE_RATE * sound * STRIDE / count * (errors / sound - s.noise)
+        s.rail_noise += 0.5 * (rail * STRIDE / count - s.rail_noise) if s.sound else 0.0
+    return alarmed
+
+
+@inline
+def _tolerance(slicer: Slicer) -> float:
+    return 0.3 * min(math.pi / slicer.symmetry, slicer.spacing)
+
+
+@inline
+def _feeds_itself(work: C8_2D, first: int) -> bool:
+    """Whether a stride's symbols come from feedback rather than the input, and would fit with no signal."""
+    supplied, energy = v.zeros(), v.zeros()
+    for n in range(first, first + STRIDE, 8):
+        decided = v.load(work, (DECIDED, n))
+        supplied += (v.load(work, (OUTPUT, n)) - v.load(work, (FED_BACK, n))) * decided
+        energy += decided * decided
+    return bool(v.total(supplied) < 0.1 * v.total(energy))
+
+
+@kernel
+def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
+    """Fills ROTOR from the agile pass, and returns how many symbols come before a jump in phase."""
+    s, _, phase, level = f.now
+    work, slicer, incumbent = f.work, f.slicer, s.phase_lane
+    noise = lock.judged_noise(s.noise * squared(s.gain), slicer)
+    rail_noise, widest = (
+        max(s.rail_noise, noise / 2),
+        _widest(noise, efficiency(slicer, PHASE, noise), slicer),
+    )
+    if not has_feedback:
+        work[FED_BACK] = 0
+    lane = incumbent if was_agile else min(incumbent, WIDEST_STEADY)
+    if not was_agile:
+        banks.gather(phase, lane, 0.0)
+    banks.predict(phase, -_MIDDLE)
+    if s.has_tail:  # a step in frequency may have come just before this tile
+        start, slope = phase[VALUE, lane], banks.take(phase, SLOPE, lane)
+        ramp, _ = banks.take(phase, RAMP, lane), banks.take(phase, VALUE, lane)
+        work[ROTOR] = 0
+        agile.race(phase, work[TAIL], work[ROTOR], STRIDE, noise, rail_noise, slicer, f.trace)
+        v.store(phase, (VALUE, 0), banks.row(phase, VALUE) + v.splat(start))
+        v.store(phase, (SLOPE, 0), banks.row(phase, SLOPE) + v.splat(slope))
+        v.store(phase, (RAMP, 0), banks.row(phase, RAMP) + v.splat(ramp))
+    fading = min(max(level[SLOPE, s.level_lane], -0.5 / count), 0.5 / count)
+    for first in range(0, count, STRIDE):
+        gain, energy = s.gain * (1 - fading * first), v.splat(1e-30)
+        for n in range(first, first + STRIDE, 8):
+            energy += v.load(work, (FORWARD, n)) * v.load(work, (FORWARD, n))
+        excess = v.total(energy) * squared(gain) / (STRIDE * (1 + noise))
+        if not has_feedback and not 0.6 < excess < 1.6 and excess * _MOST_BOOST**2 > 1:
+            gain /= math.sqrt(excess)  # a fade has turned
+        for n in range(first, first + STRIDE, 8):
+            v.store(work, (ERROR, n), v.multiply(v.load(work, (FORWARD, n)), v.splat_complex(gain)))
+    agile.race(phase, work[ERROR], work[FED_BACK], count, noise, rail_noise, slicer, f.trace)
+    s.phase_lane = lane = banks.elect(phase, widest)
+    agile.smooth(f.trace, count, lane, work[ROTOR])
+    deviation = math.sqrt(rail_noise if slicer.is_real else noise / 2) / max(
+        efficiency(slicer, PHASE, noise), 0.1
+    )
+    if agile.ends_calmly(
+        f.trace, count, lane, deviation
+    ):  # or else a step has begun, and the others are right
+        banks.gather(phase, lane, _tolerance(slicer))
+    banks.predict(phase, _MIDDLE)
+    return (
+        agile.first_jump(f.trace, count, lane, deviation, slicer) if lane > incumbent or was_agile else count
+    )
+
+
+@entry
+def follow(f: Follower, count: int, table: C8_2D) -> int:
+    """From work[FORWARD], fills OUTPUT, DECIDED, GAIN and the noise, and returns the verdict.
+
+    `count` is a multiple of STRIDE. `table` is that of `dfe.load_feedback`, or has no rows.
+    """
+    s, work = f.now.loops, f.work
+    _copy(f.before, f.now)
+    is_agile, jump, alarmed = s.phase_lane > WIDEST_STEADY or s.unsettled, count, False
+    for attempt in range(2):  # one call of the pass compiles once
+        if attempt:
+            _copy(f.now, f.before)
+            jump = _race(f, count, len(table) > 0, is_agile and not s.has_tail)
+        elif is_agile and not len(table):
+            continue
+        alarmed |= _steady(f, count, table, attempt > 0) and (attempt > 0 or not is_agile)
+        if not (attempt or alarmed or is_agile):
+            break
+        if attempt:
+            s.gain *= phasor(banks.take(f.now.phase, VALUE, s.phase_lane) * (-0.5 / math.pi))
+            # The smoothed phase has seen the symbols that it is judged on.
+            flattery = count * BANDWIDTHS[s.phase_lane]
+            lock.weigh(f.now.judge, -flattery, -flattery, 0)
+    s.unsettled = alarmed
+    for n in range(0, STRIDE, 8):
+        v.store(work, (TAIL, n), v.load(work, (OUTPUT, count - STRIDE + n)))
+    work[OUTPUT, jump:count] = 0
+    verdict = lock.verdict(f.now.judge)
+    return verdict if jump == count and squared(s.gain) < 1e30 else lock.LOST

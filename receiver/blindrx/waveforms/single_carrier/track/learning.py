@@ -1,0 +1,201 @@
+"""Keeps the taps and the clock right: Newton's steps on soft decisions, as often as the channel needs them.
+
+With ŝ the posterior means and z the unbiased output, the error is e = (1 + N)·ŝ − z, whose correlation with
+the regressors vanishes at the Wiener equalizer. An update over one tile is taps += μ·R⁻¹·Yᴴe / efficiency.
+
+One number, the *span*, is the time constant 1/μ in tiles. It descends the error's own gradient (Benveniste):
+with ψ the derivative of the taps with respect to μ, it shrinks while the next step points along ψ, and grows
+while it points back. With a short span the taps also follow their own trend. A long one skips tiles instead.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blindrx.arrays import aligned
+from blindrx.dsp import fir
+from blindrx.dsp.decide import TAPS, Slicer, efficiency
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import inline, kernel
+from blindrx.dsp.jit.scalar import squared
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, Record
+from blindrx.waveforms.single_carrier.acquire.wiener import Design
+from blindrx.waveforms.single_carrier.taps import Taps, blend, differentiate, inner, new_taps, newton_step
+from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR, FORWARD, GAIN, OUTPUT
+
+_MEMORY = 16.0  # tiles of sure decisions: with 32 taps, their noise then costs 0.04 dB
+SHORTEST_SPAN, _MOST_SKIPPED = 1.3, 64.0
+_AGILITY, _REST = 2.0, 0.02  # how fast the span moves, and its pull towards a long one
+_EXCESS = 2.5  # a gradient of this many times its noise's power, or a curvature as far from R's
+_PATTERN_LAGS, _PATTERNED = 16, 0.6  # chance gives a sum of squared correlations of 16/128
+_STEP, _GRADIENT, _TREND = range(3)
+
+
+class Pace(Record):
+    span: float
+    memory: float
+    """The longest span without skipping."""
+    weight: float
+    """The tiles that the taps are worth."""
+    steepness: float
+    """The power of the output's derivative in time, over the output's."""
+    turn: float
+    stale: bool
+    """Whether R no longer describes the samples."""
+
+
+class Learner(NamedTuple):
+    pace: Pace
+    taps: Taps
+    inverse: F4_2D
+    gradient: Taps
+    step: Taps
+    trends: C8_2D
+    """ψ as a step and as a gradient, and the taps' change for each tile."""
+
+
+@inline
+def memory_for(noise: float, slicer: Slicer) -> float:
+    return _MEMORY * (1 + noise) / max(efficiency(slicer, TAPS, noise), 0.05)
+
+
+def new_learner(design: Design, turn: float, tiles: float, span: float) -> Learner:
+    """Starts from a design that was fitted on this many tiles."""
+    pace = Pace.new(span=span, memory=_MEMORY, weight=tiles, steepness=design.steepness, turn=turn)
+    taps, empty = new_taps(design.taps), np.zeros_like(design.taps)
+    return Learner(pace, taps, design.inverse, new_taps(empty), new_taps(empty), aligned(3, len(taps.flat)))
+
+
+@inline
+def is_moving(pace: Pace) -> bool:
+    return pace.span < 0.75 * _MEMORY
+
+
+@inline
+def taps_at(learner: Learner, tiles: float) -> None:
+    """Leaves in `step` the taps so long after the middle of this tile."""
+    blend(learner.step.flat, 0.0, learner.taps.flat, 1.0)
+    blend(learner.step.flat, 1.0, learner.trends[_TREND], tiles)
+
+
+@inline
+def follow_trend(learner: Learner) -> None:
+    blend(learner.taps.flat, 1.0, learner.trends[_TREND], 1.0)
+
+
+@kernel
+def is_pattern(decided: C8_1D, count: int) -> bool:
+    """Whether decisions repeat, as idle patterns do. They show only a few frequencies of the channel."""
+    total, energy = 0.0, 1e-30
+    for lag in range(_PATTERN_LAGS + 1):
+        products = v.zeros()
+        for n in range(0, count - _PATTERN_LAGS, 8):
+            products += v.multiply_conjugate(v.load(decided, n + lag), v.load(decided, n))
+        total, energy = (
+            (total + squared(v.complex_total(products)), energy)
+            if lag
+            else (0.0, energy + squared(v.complex_total(products)))
+        )
+    return total > _PATTERNED * energy
+
+
+@kernel
+def learn(
+    learner: Learner,
+    history: C8_2D,
+    at: int,
+    work: C8_2D,
+    count: int,
+    noise: float,
+    slicer: Slicer,
+    instructive: bool,
+) -> float:
+    """Updates the taps from the tile at column `at`, if it is instructive, and returns its timing error.
+
+    It leaves in CHANGE what the update adds to the tile's own output.
+    """
+    pace, gradient, step, trends = learner.pace, learner.gradient, learner.step, learner.trends
+    rail, error_power = (1 + 0j, noise / 2) if slicer.is_real else (1 + 1j, noise)
+    levels, shared, energy = v.zeros(), v.zeros(), v.splat(1e-30)
+    for n in range(0, count, 8):
+        gains = v.load(work, (GAIN, n))
+        level = v.splat(1) / v.sqrt(v.power(gains))
+        miss = v.load(work, (DECIDED, n)) * v.splat(1 + error_power) - v.load(work, (OUTPUT, n))
+        miss, own = (
+            miss * level * v.splat_complex(rail),
+            v.multiply(v.load(work, (FORWARD, n)), gains) * level,
+        )
+        v.store(work, (ERROR, n), miss)
+        v.store(work, (CHANGE, n), own)
+        levels, shared, energy = (
+            levels + level * level,
+            shared + v.multiply_conjugate(miss, own),
+            energy + own * own,
+        )
+    # An error of gain is the carrier loops' to correct. If the taps did too, the two would fight.
+    gain_error = v.complex_total(shared) * (1 / v.total(energy))
+    for n in range(0, count, 8):
+        common = v.multiply(v.load(work, (CHANGE, n)), v.splat_complex(gain_error)) * v.splat_complex(rail)
+        v.store(work, (ERROR, n), v.load(work, (ERROR, n)) - common)
+    power, worth = v.total(levels) / (2 * count), max(efficiency(slicer, TAPS, noise), 0.05)
+    branches = len(history) - 1
+    newton_step(history, at, work[ERROR], count, learner.inverse, gradient, step)
+    differentiate(
+        learner.taps.rows,
+        branches,
+        pace.turn,
+        work[CHANGE, : gradient.rows.size].reshape(gradient.rows.shape),
+    )
+    along = 0.0
+    for i in range(branches * gradient.rows.shape[1]):
+        along += (work[CHANGE, i].conjugate() * gradient.flat[i]).real
+    timing_error = float(along / (power * pace.steepness * math.sqrt(worth)))
+    if not instructive:
+        return timing_error / 3  # alternating symbols are three times as steep as data
+
+    fir.filter_rows(history, at, step.rows, work[CHANGE], count)
+    size, changes = max(inner(step.flat, gradient.flat), 1e-30), v.zeros()
+    for n in range(0, count, 8):
+        change = v.load(work, (CHANGE, n)) * v.splat_complex(rail)
+        changes += change * change
+    curvature = v.total(changes) / (count * size)
+    pace.stale = not 1 / _EXCESS < curvature < _EXCESS
+    pace.memory = memory_for(noise, slicer)
+    gain = 1 / min(pace.weight + 1, pace.span, pace.memory)
+    pace.weight = 1 / gain
+
+    agreement = inner(trends[_STEP], gradient.flat) / math.sqrt(
+        size * abs(inner(trends[_STEP], trends[_GRADIENT])) + 1e-30
+    )
+    span = pace.span * math.exp(_AGILITY * math.sqrt(gain) * (_REST - min(max(agreement, -1.0), 1.0)))
+    if (
+        size * count
+        > _EXCESS
+        * gradient.rows.size
+        * (2 if slicer.is_real else 1)
+        * error_power
+        * (1 + error_power)
+        * worth
+        * power
+    ):
+        span = min(0.7 * span, pace.memory)
+    pace.span = min(max(span, SHORTEST_SPAN), _MOST_SKIPPED * pace.memory)
+    blend(trends[_STEP], 1 - gain, step.flat, 1.0)
+    blend(trends[_GRADIENT], 1 - gain, gradient.flat, 1.0)
+
+    share = min(gain / worth, 1 / curvature)  # a stale R must not overshoot
+    blend(learner.taps.flat, 1.0, step.flat, share)
+    blend(
+        trends[_TREND],
+        1 - 0.1 * gain if is_moving(pace) else 0.0,
+        step.flat,
+        share * gain / (2 - gain) * 0.7 * is_moving(pace),
+    )
+    for n in range(0, count, 8):
+        v.store(
+            work,
+            (CHANGE, n),
+            v.load(work, (CHANGE, n)) * v.sqrt(v.power(v.load(work, (GAIN, n)))) * v.splat(share),
+        )
+    return timing_error
