@@ -11,7 +11,8 @@ from blindrx import Frame, Output, SettingsError
 from blindrx.bits.demapper import Demapper
 from blindrx.recordings.reader import open_recording
 from blindrx.recordings.staging import Staging
-from blindrx.recordings.writers import Origin, ResultWriter
+from blindrx.recordings.writers import ResultWriter
+from blindrx.timeline import Stamp
 
 SYMBOLS = (np.array([[1 + 1j, -1 + 1j, -1 - 1j], [1 - 1j, 1 + 1j, -1 + 1j]]) / 2**0.5).astype(np.complex64)
 
@@ -22,9 +23,9 @@ def output(symbols, input_index, continues, frame=None):
 
 def write(paths, outputs, origin=None):
     with Staging() as staging:
-        writer = ResultWriter(staging, paths, origin or Origin(1e6), Demapper())
+        writer = ResultWriter(staging, paths, Demapper())
         for item in outputs:
-            writer.write(item)
+            writer.write(item, (origin or Stamp(0, 1e9, 435e6, 1e6)).later(item.input_index))
         writer.finish({"symbol_rate": 250e3})
         staging.commit()
     return writer
@@ -38,7 +39,8 @@ def test_layers_take_turns_symbol_by_symbol_in_every_file(tmp_path):
         output(SYMBOLS[:, 2:], 90, False),
     ]
     writer = write(paths, outputs)
-    assert [list(run.values()) for run in writer.runs] == [[5, 0, 2], [90, 2, 1]]
+    assert [list(run.values())[:3] for run in writer.runs] == [[5, 0, 2], [90, 2, 1]]
+    assert writer.runs[1]["mer_db"] == pytest.approx(3.01, abs=0.01)
     assert [(run["first_bit"], run["count"]) for run in writer.bit_runs] == [(0, 4), (4, 2)]
     np.testing.assert_array_equal(np.fromfile(paths[0], np.complex64), SYMBOLS.T.ravel())
     with open_recording(paths[1]) as recording:
@@ -46,6 +48,8 @@ def test_layers_take_turns_symbol_by_symbol_in_every_file(tmp_path):
     assert recording.sample_rate == 250e3
     assert json.loads(paths[1].read_text())["captures"][1] == {
         "core:sample_start": 2,
+        "core:datetime": "2001-09-09T01:46:40.000090Z",
+        "core:frequency": 435e6,
         "blindrx:input_index": 90,
     }
     bits = np.array([0, 0, 0, 1, 1, 0, 0, 0, 1, 1, 1, 0])
@@ -57,7 +61,7 @@ def test_layers_take_turns_symbol_by_symbol_in_every_file(tmp_path):
 def test_tshark_reads_time_rate_channel_and_checksum(tmp_path):
     body = bytes.fromhex("d400 0000 020000000001")  # an acknowledgement
     frame = Frame(body + zlib.crc32(body).to_bytes(4, "little"), 54e6, 30, 0, 0)
-    write([tmp_path / "a.pcap"], [output(SYMBOLS[:1], 30_000_000, False, frame)], Origin(20e6, 1e9, 5.18e9))
+    write([tmp_path / "a.pcap"], [output(SYMBOLS[:1], 30_000_000, False, frame)], Stamp(0, 1e9, 5.18e9, 20e6))
     fields = ["frame.time_epoch", "radiotap.datarate", "wlan_radio.channel", "wlan.ra", "wlan.fcs.status"]
     command = ["tshark", "-n", "-r", tmp_path / "a.pcap", "-o", "wlan.check_checksum:TRUE", "-T", "fields"]
     shown = subprocess.run(

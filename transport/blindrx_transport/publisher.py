@@ -17,12 +17,16 @@ _MOST_SUBSCRIPTIONS_AT_ONCE = 1000
 
 
 class Publisher:
-    """Numbers and sends the messages of one stream, on an XPUB or PUSH socket that the caller owns."""
+    """Numbers and sends the messages of one stream, on an XPUB or PUSH socket that the caller owns.
 
-    def __init__(self, socket: Socket, stream: str) -> None:
+    Publishers on one socket must be given the same set of `subscriptions`, since each is announced once.
+    """
+
+    def __init__(self, socket: Socket, stream: str, subscriptions: set[bytes] | None = None) -> None:
         self._socket, self._prefix = socket, f"{stream}/".encode()
         self._pack = msgpack.Packer(default=_plain).pack
-        self._subscriptions: set[bytes] = set()
+        self._shared = subscriptions is not None
+        self._subscriptions = set() if subscriptions is None else subscriptions
         self.sent: dict[str, int] = {}
         """The next `seq` of each kind of message."""
 
@@ -57,7 +61,7 @@ class Publisher:
             prefix = event[1:]
             if event[:1] == b"\0":
                 self._subscriptions.discard(prefix)
-            elif event[:1] == b"\1" and prefix.startswith(self._prefix[: len(prefix)]):
+            elif event[:1] == b"\1" and (self._shared or prefix.startswith(self._prefix[: len(prefix)])):
                 self._subscriptions.add(prefix)
 
 

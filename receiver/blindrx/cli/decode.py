@@ -13,6 +13,7 @@ from blindrx.cli import options
 from blindrx.cli.main import Failure
 from blindrx.cli.terminal import Stop, counted, progress, say, scaled
 from blindrx.settings import Settings, SettingsError, fold_case, wrong
+from blindrx.timeline import Stamp
 
 if TYPE_CHECKING:
     from blindrx.bits.demapper import Demapper
@@ -54,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     from blindrx.cli.plot import Plot
     from blindrx.factory import make_receiver
     from blindrx.recordings.staging import Staging
-    from blindrx.recordings.writers import Origin, ResultWriter, kind_of
+    from blindrx.recordings.writers import ResultWriter, kind_of
 
     kinds = {kind_of(path) for path in args.output}
     if args.json and Path("-") in args.output:
@@ -69,12 +70,12 @@ def run(args: argparse.Namespace) -> int:
         _check_outputs(receiver, kinds, demapper)
         band = Settings.parse({key: values[key] for key in ("sample_rate", "center_offset") if key in values})
         frequency = recording.frequency + band.center_offset if recording.frequency else None
-        origin = Origin(band.sample_rate, recording.start_time, frequency)
-        writer = ResultWriter(staging, args.output, origin, demapper)
+        origin = Stamp(0, recording.start_time, frequency, band.sample_rate)
+        writer = ResultWriter(staging, args.output, demapper)
         plot = Plot(args.plot, recording, receiver, origin.sample_rate) if args.plot else None
         started = time.perf_counter()
         with Stop() as stop:
-            samples = _receive(recording, receiver, writer, stop, args.quiet, plot)
+            samples = _receive(recording, receiver, writer, origin, stop, args.quiet, plot)
             if stop.signal and recording.is_file:
                 say("blindrx decode: stopped before the end of the file, so nothing was written")
                 return stop.exit_code
@@ -131,13 +132,19 @@ def _check_outputs(receiver: AnyReceiver, kinds: set[str], demapper: Demapper | 
 
 
 def _receive(
-    source: Recording, receiver: AnyReceiver, writer: ResultWriter, stop: Stop, quiet: bool, plot: Plot | None
+    source: Recording,
+    receiver: AnyReceiver,
+    writer: ResultWriter,
+    origin: Stamp,
+    stop: Stop,
+    quiet: bool,
+    plot: Plot | None,
 ) -> int:
     """Runs the recording through the receiver, and returns the number of samples."""
 
     def put(outputs: list[Output]) -> None:
         for output in outputs:
-            writer.write(output)
+            writer.write(output, origin.later(output.input_index))
             if plot:
                 plot.digest.add_output(output)
 

@@ -49,7 +49,10 @@ class Segment(NamedTuple):
     header: int = 0
     """Bytes before them that are not samples."""
     lost: int | None = None
-    """Samples missing before them; 0 for a break such as a retune, None for no break."""
+    """Samples missing before them; 0 for a break of unknown length, None for no break."""
+    frequency: float | None = None
+    time: float | None = None
+    """The tuning, and the Unix time of the first of them, where those are stated anew."""
 
 
 class Excerpt(NamedTuple):
@@ -59,6 +62,12 @@ class Excerpt(NamedTuple):
     """Counts from the start of the recording, lost samples included."""
     continues: bool
     """False after a gap or a retune."""
+    frequency: float | None = None
+    """Where the radio was tuned, in Hz."""
+    time: float | None = None
+    """The Unix time of the first sample, in those excerpts for which the recording states it."""
+    retuned: bool = False
+    """Whether a retune is all that parts it from the samples before."""
 
 
 @dataclass
@@ -106,19 +115,26 @@ class Recording:
     def chunks(self, most: int = 1 << 16) -> Iterator[Excerpt]:
         """The samples, at most `most` at a time. Raises a `RecordingError` if there are none."""
         width, index, continues = self.encoding.size * self.antennas, 0, True
+        frequency, time, retuned = self.frequency, self.start_time, False
         for segment in self.segments:
             for _ in self._pieces(segment.header, _MOST_BYTES):
                 pass
             if segment.lost is not None and index:
-                index, continues = index + segment.lost, False
+                index, continues, retuned = index + segment.lost, False, False
+            if segment.frequency not in (None, frequency):
+                frequency = segment.frequency
+                if continues and index:
+                    continues, retuned = False, True
+            time = time if segment.time is None else segment.time
             rest = b""
             for piece in self._pieces(segment.size, most * width):
                 data = rest + piece
                 whole = len(data) // width * width
                 data, rest = data[:whole], data[whole:]
                 if data:
-                    yield Excerpt(self.encoding.decode(data, self.antennas), index, continues)
-                    index, continues = index + whole // width, True
+                    samples = self.encoding.decode(data, self.antennas)
+                    yield Excerpt(samples, index, continues, frequency, time, retuned)
+                    index, continues, time, retuned = index + whole // width, True, None, False
             if rest:
                 self.warnings.append(f"the input ends in mid-sample; its last {len(rest)} bytes were ignored")
         if not index:

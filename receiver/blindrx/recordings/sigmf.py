@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 from blindrx.recordings import sigmf_meta
 from blindrx.recordings.recording import Given, Recording, RecordingError, Segment
-from blindrx.recordings.sigmf_meta import Capture, Metadata
+from blindrx.recordings.sigmf_meta import Capture, Global, Metadata
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = tuple(f".sigmf{suffix}" for suffix in ("", ".tar", ".gz", ".tar.gz", ".xz", ".bz2", ".zip"))
 _MOST_MEMBERS = 10_000
+_CLOCK_SLACK = 1.0  # seconds by which captures may disagree and yet adjoin: many writers give whole seconds
 # These describe a recording, and do not change how its samples are read.
 _HARMLESS = ("adsb", "antenna", "blindrx", "capture_details", "ntia-", "signal", "spatial", "traceab", "wifi")
 
@@ -105,30 +106,32 @@ def _read(meta: Metadata, data: _Member, given: Given, resources: ExitStack) -> 
     encoding, antennas = given.encoding or meta.top.encoding, given.antennas or meta.top.num_channels
     captures = sorted(meta.captures, key=lambda capture: capture.sample_start) or [Capture.model_validate({})]
     size = max(data.size - meta.top.trailing_bytes, 0)
-    segments, warnings = _segments(captures, meta.top.offset, size, encoding.size * antennas)
+    segments, warnings = _segments(captures, meta.top, size, encoding.size * antennas)
     stream, first = resources.enter_context(data.open()), captures[0]
     stated = meta.top.sample_rate, first.frequency, first.seconds
     return Recording(stream, encoding, antennas, segments, *stated, warnings)
 
 
-def _segments(captures: list[Capture], offset: int, size: int, width: int) -> tuple[list[Segment], list[str]]:
+def _segments(captures: list[Capture], top: Global, size: int, width: int) -> tuple[list[Segment], list[str]]:
     # Indices should count from core:offset, but some writers count from the file's start.
-    origin = offset if captures[0].sample_start >= offset else 0
+    origin = top.offset if captures[0].sample_start >= top.offset else 0
     starts = [(capture.sample_start - origin) * width for capture in captures]
     segments = [Segment(min(starts[0], size))]
     size -= min(starts[0], size)
-    lead, frequency = _lead(captures[0]) or 0, captures[0].frequency
+    lead, began = _lead(captures[0]) or 0, None
     for n, capture in enumerate(captures):
         size -= capture.header_bytes
         if size <= 0:
             return segments, [f"the data ends before the capture at sample {capture.sample_start}"] * (n > 0)
         lost = None
-        if capture.frequency is not None and capture.frequency != frequency:
-            lost, frequency = 0, capture.frequency
         if (now := _lead(capture)) is not None and now != lead:
             lost, lead = max(now - lead, 0), now
+        if (time := capture.seconds) is not None and top.sample_rate:
+            before, began = began, time - (capture.sample_start + lead) / top.sample_rate
+            if before is not None and abs(began - before) > _CLOCK_SLACK:
+                lost = lost or 0
         length = min(starts[n + 1] - starts[n], size) if n + 1 < len(captures) else size
-        segments.append(Segment(length, capture.header_bytes, lost))
+        segments.append(Segment(length, capture.header_bytes, lost, capture.frequency, time))
         size -= length
     return segments, []
 

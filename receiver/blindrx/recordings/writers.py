@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from blindrx.recordings.raw import EXTENSIONS
 from blindrx.recordings.staging import Staging, is_stream
 from blindrx.results import Output
 from blindrx.settings import wrong
+from blindrx.timeline import Stamp, iso_time
 from blindrx_transport.chunk import FORMATS
 
 if TYPE_CHECKING:
@@ -25,14 +26,6 @@ _KINDS = {
     ".bits": "bits",
     ".llr": "llrs",
 }
-
-
-class Origin(NamedTuple):
-    """What places a packet in time and frequency."""
-
-    sample_rate: float
-    start_time: float | None = None
-    frequency: float | None = None
 
 
 def kind_of(path: Path) -> str:
@@ -52,8 +45,12 @@ def sigmf_metadata(top: dict[str, Any], captures: list[dict[str, Any]]) -> bytes
     """Fields whose value is None are left out."""
     extension = {"name": "blindrx", "version": "1.0.0", "optional": True}
     top = {"core:version": "1.2.0", "core:recorder": "blindrx", "core:extensions": [extension], **top}
-    known = {key: value for key, value in top.items() if value is not None}
+    known, *captures = ({k: v for k, v in fields.items() if v is not None} for fields in [top, *captures])
     return json.dumps({"global": known, "captures": captures, "annotations": []}, indent=1).encode() + b"\n"
+
+
+def _mer_db(symbols: int, error_energy: float) -> float | None:
+    return float(10 * np.log10(symbols / error_energy)) if 0 < error_energy < np.inf else None
 
 
 class ResultWriter:
@@ -62,15 +59,13 @@ class ResultWriter:
     Layers are interleaved symbol by symbol. Bits are made only if there is a `demapper`.
     """
 
-    def __init__(
-        self, staging: Staging, paths: Iterable[Path], origin: Origin, demapper: "Demapper | None" = None
-    ) -> None:
+    def __init__(self, staging: Staging, paths: Iterable[Path], demapper: "Demapper | None" = None) -> None:
         self.runs: list[dict[str, Any]] = []
         self.bit_runs: list[dict[str, Any]] = []
         self.symbols = self.bits = self.frames = self.layers = 0
-        self._origin, self._demapper = origin, demapper
+        self._demapper = demapper
         self._files: dict[str, list[BinaryIO]] = {kind: [] for kind in _KINDS.values()}
-        self._error_energy = 0.0
+        self._error_energy = self._run_energy = 0.0
         for path in paths:
             if kind_of(path) == "sigmf":
                 meta, data = open_sigmf(staging, path)
@@ -83,22 +78,24 @@ class ResultWriter:
     @property
     def mer_db(self) -> float | None:
         """The receiver's own estimate, over all symbols."""
-        energy = self._error_energy
-        return float(10 * np.log10(self.symbols * self.layers / energy)) if 0 < energy < np.inf else None
+        return _mer_db(self.symbols * self.layers, self._error_energy)
 
-    def write(self, output: Output) -> None:
+    def write(self, output: Output, stamp: Stamp) -> None:
         self.layers, count = output.symbols.shape
         if not (output.continues and self.runs):
             run = {"input_index": int(output.input_index), "first_symbol": self.symbols, "count": 0}
-            self.runs.append(run)
+            self.runs.append(run | {"mer_db": None, "time": stamp.time, "frequency": stamp.frequency})
+            self._run_energy = 0.0
         self.runs[-1]["count"] += count
         self.symbols += count
-        self._error_energy += float(output.noise.sum())
+        energy = float(output.noise.sum())
+        self._error_energy, self._run_energy = self._error_energy + energy, self._run_energy + energy
+        self.runs[-1]["mer_db"] = _mer_db(self.runs[-1]["count"] * self.layers, self._run_energy)
         self._put("symbols", np.ascontiguousarray(output.symbols.T, "<c8"))
         if output.frame:
             self.frames += 1
-            rate, start_time, frequency = self._origin
-            self._put("packets", pcap.record(output.frame, output.input_index / rate, start_time, frequency))
+            seconds, start_time = stamp.input_index / stamp.sample_rate, stamp.later(-stamp.input_index).time
+            self._put("packets", pcap.record(output.frame, seconds, start_time, stamp.frequency))
         if self._demapper:
             self._write_bits(self._demapper.process(output))
 
@@ -113,7 +110,13 @@ class ResultWriter:
         }
         runs = self.runs if self._files["sigmf"] else []
         captures = [
-            {"core:sample_start": r["first_symbol"], "blindrx:input_index": r["input_index"]} for r in runs
+            {
+                "core:sample_start": run["first_symbol"],
+                "core:datetime": iso_time(run["time"]),
+                "core:frequency": run["frequency"],
+                "blindrx:input_index": run["input_index"],
+            }
+            for run in runs
         ]
         self._put("sigmf", sigmf_metadata(top, captures))
 

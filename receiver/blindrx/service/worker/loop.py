@@ -20,6 +20,7 @@ from blindrx.service.worker.relay import RelayedIntake
 from blindrx.service.worker.stream import Stream
 from blindrx.service.worker.tap import Tap
 from blindrx.service.worker.topics import Topics
+from blindrx_transport.publisher import Publisher
 from blindrx_transport.sockets import Context, Listener, Socket
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,13 @@ def run_worker(orders: WorkerOrders, link: Link) -> None:
     tally = Tally()
     with ExitStack() as stack:
         raw = stack.enter_context(Listener(orders.raw_output, zmq.PUB)).socket if orders.raw_output else None
-        topics = Topics(orders.stream, _output_socket(orders, stack), raw, tally, link.generation)
+        topics = Topics(
+            orders.stream,
+            Publisher(_output_socket(orders, stack), orders.stream.name),
+            tally,
+            link.generation,
+        )
+        topics.raw = raw
         stream = Stream(orders.stream, topics, tally)
         if orders.ends_if_cold and KernelCache.saved:
             link.send(Compiled())

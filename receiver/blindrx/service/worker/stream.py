@@ -16,6 +16,7 @@ from blindrx.service.worker.tap import Tap
 from blindrx.service.worker.topics import Topics
 from blindrx.service.worker.tuning import Guess, Tuning
 from blindrx.settings import SettingsError
+from blindrx.timeline import Stamp
 from blindrx_transport import Chunk
 
 log = logging.getLogger(__name__)
@@ -84,7 +85,7 @@ class Stream:
             return
         if receiver.settings and (channel := receiver.channel()) is not None:
             spacing, spread = receiver.settings.traits.tap_spacing, rms_delay_spread(channel)
-            self.topics.channel(channel, self._undescribed, spacing)
+            self.topics.channel(channel, Stamp(self._undescribed), spacing)
             self._delay_spread = None if spread is None else spread * spacing
         self._channel_sent, self._channel_due = now, now + self._config.settings.channel_interval
         self._undescribed = None
@@ -162,7 +163,7 @@ class Stream:
     def _publish(self, outputs: list[Output]) -> None:
         for n, output in enumerate(outputs, 1):
             self._undescribed = output.input_index + self._shift
-            self.topics.symbols(output, self._undescribed)
+            self.topics.symbols(output, Stamp(self._undescribed))
             if not output.continues:
                 self._channel_due = min(self._channel_due, self._channel_sent + _LEAST_CHANNEL_SECONDS)
             if output.continues or output.frame:  # the first output of a run is a replay

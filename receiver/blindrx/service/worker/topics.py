@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blindrx.arrays import Samples
+from blindrx.arrays import Array, Samples
 from blindrx.results import Output
 from blindrx.service.config import StreamConfig
 from blindrx.service.reports import StreamStatus, Tally
+from blindrx.timeline import Stamp
 from blindrx_transport.publisher import Publisher
 from blindrx_transport.sockets import Socket
 
@@ -24,47 +25,49 @@ _BITS_HEADER = ("continues", "bits_per_symbol", "resolved", "sync_positions")
 class Topics:
     """`generation` counts the workers that this stream has had, so that no run's number is used twice."""
 
-    def __init__(
-        self, stream: StreamConfig, socket: Socket, raw: Socket | None, tally: Tally, generation: int = 0
-    ) -> None:
-        self._stream, self._raw, self._tally = stream, raw, tally
-        self._publisher = Publisher(socket, stream.name)
+    def __init__(self, stream: StreamConfig, publisher: Publisher, tally: Tally, generation: int = 0) -> None:
+        self._publisher, self._tally = publisher, tally
         self._run = generation * _RUNS_FOR_EACH_WORKER - 1
+        self.raw: Socket | None = None
+        self.llrs: Socket | None = None
+        """The sockets for bare symbols and bare log-likelihood ratios."""
+        self.configure(stream)
+
+    def configure(self, stream: StreamConfig) -> None:
+        """The numbers of runs and messages carry on."""
+        self._stream = stream
         self._demapper: Demapper | None = None
         self._bits_wanted, self._next_look = False, 0.0
         if stream.settings.bits != "off":
             self._new_demapper()  # so that its kernels are among those compiled before the start
 
-    def symbols(self, output: Output, input_index: int) -> None:
+    def symbols(self, output: Output, stamp: Stamp) -> None:
         self._run += not output.continues
         symbols = output.symbols
-        about = {"continues": output.continues, "run": self._run, "constellation": output.constellation}
-        self._publisher.send_array("symbols", symbols, input_index, **about)
+        self._send("symbols", symbols, stamp, continues=output.continues, constellation=output.constellation)
         self._tally["symbols"] += symbols.size
         self._tally["runs"] += not output.continues
-        if self._raw:
-            self._raw.send(symbols.T.tobytes())
+        if self.raw:
+            self.raw.send(symbols.T.tobytes())
         if output.frame:
             details = asdict(output.frame)
-            data = np.frombuffer(details.pop("data"), np.uint8)
-            self._publisher.send_array("frames", data, input_index, run=self._run, **details)
+            self._send("frames", np.frombuffer(details.pop("data"), np.uint8), stamp, **details)
             self._tally["frames"] += 1
-        if self.read_subscriptions():
-            self._bits(output, input_index)
+        if self.read_subscriptions() or self.llrs:
+            self._bits(output, stamp)
 
-    def channel(self, channel: Samples, input_index: int, tap_spacing: float) -> None:
-        run = self._run if self._run >= 0 else None
-        self._publisher.send_array("channel", channel, input_index, run=run, tap_spacing=tap_spacing)
+    def channel(self, channel: Samples, stamp: Stamp, tap_spacing: float) -> None:
+        self._send("channel", channel, stamp, tap_spacing=tap_spacing)
 
     def status(self, status: StreamStatus) -> None:
-        self._publisher.send("status", {"time": time.time(), **asdict(status)})
+        self._publisher.send("status", {"time": time.time(), **vars(status)})
 
     def read_subscriptions(self) -> bool:
         """Says whether bits are wanted. They cost as much as the symbols, so they are made on demand."""
         if (now := time.monotonic()) >= self._next_look:
             self._next_look = now + _SUBSCRIPTION_SECONDS
             self._bits_wanted = self._publisher.is_wanted("bits") and self._stream.settings.bits != "off"
-            if not self._bits_wanted:
+            if not (self._bits_wanted or self.llrs):
                 self._demapper = None
         return self._bits_wanted
 
@@ -73,10 +76,21 @@ class Topics:
 
         return Demapper(self._stream.bits)
 
-    def _bits(self, output: Output, input_index: int) -> None:
+    def _bits(self, output: Output, stamp: Stamp) -> None:
         if self._demapper is None:
             self._demapper, output = self._new_demapper(), replace(output, continues=False)
         bits = self._demapper.process(output)
-        values = bits.llrs if self._stream.settings.bits == "soft" else bits.hard
-        about = {name: getattr(bits, name) for name in _BITS_HEADER}
-        self._publisher.send_array("bits", values, input_index, run=self._run, **about)
+        if self.llrs:  # with layers interleaved symbol by symbol
+            by_symbol = bits.llrs.reshape(len(bits.llrs), -1, bits.bits_per_symbol)
+            self.llrs.send(by_symbol.transpose(1, 0, 2).tobytes())
+        if self._bits_wanted:
+            values = bits.llrs if self._stream.settings.bits == "soft" else bits.hard
+            self._send("bits", values, stamp, **{name: getattr(bits, name) for name in _BITS_HEADER})
+
+    def _send(self, kind: str, array: Array, stamp: Stamp, **more: object) -> None:
+        heard = {
+            "time": stamp.time,
+            "frequency": stamp.frequency,
+            "run": self._run if self._run >= 0 else None,
+        }
+        self._publisher.send_array(kind, array, stamp.input_index, **heard, **more)
