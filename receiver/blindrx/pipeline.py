@@ -98,10 +98,7 @@ class Receiver:
     @property
     def largest_step(self) -> float:
         """The step in frequency, in Hz, that the carrier loop follows within a run."""
-        traits = self.settings.traits
-        if traits.ofdm or traits.blocks:
-            return _BLOCK_STEP * traits.rate / sum((traits.ofdm or traits.blocks or ())[:2])
-        return _SYMBOL_STEP * traits.rate / math.sqrt(len(points_of(self.settings.constellation)))
+        return largest_step(self.settings)
 
     def channel(self) -> Samples | None:
         """The latest channel estimate, of shape (antennas, layers, taps), or None before the first lock."""
@@ -136,6 +133,13 @@ class Receiver:
 
     def _locate(self, position: float) -> int:
         return self._origin + max(round(position * self._tuner.ratio), 0)
+
+
+def largest_step(settings: Settings) -> float:
+    traits = settings.traits
+    if traits.ofdm or traits.blocks:
+        return _BLOCK_STEP * traits.rate / sum((traits.ofdm or traits.blocks or ())[:2])
+    return _SYMBOL_STEP * traits.rate / math.sqrt(len(points_of(settings.constellation)))
 
 
 def retuned(settings: Settings, center_offset: float) -> Settings:
