@@ -26,8 +26,8 @@ ENV PATH=/opt/blindrx/bin:$PATH \
     HOME=/tmp \
     PYTHONDONTWRITEBYTECODE=1 \
     BLINDRX_CACHE_DIR=/opt/blindrx/kernels:/tmp/blindrx-kernels \
-    BLINDRX_HTTP=0.0.0.0:8080 \
-    BLINDRX_OUTPUT=tcp://0.0.0.0:5556
+    BLINDRX_HTTP=[::]:8080 \
+    BLINDRX_OUTPUT=tcp://[::]:5556
 USER 65532:65532
 WORKDIR /tmp
 EXPOSE 5556 8080

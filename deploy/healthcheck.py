@@ -5,7 +5,7 @@ import sys
 from http.client import HTTPConnection, HTTPException
 
 host, _, port = os.environ["BLINDRX_HTTP"].removeprefix("http://").rstrip("/").rpartition(":")
-host = {"": "127.0.0.1", "*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "::1"}.get(host, host.strip("[]"))
+host = "127.0.0.1" if host in ("", "*", "0.0.0.0", "[::]") else host.strip("[]")  # [::] takes IPv4 too
 try:
     connection = HTTPConnection(host, int(port), timeout=5)
     connection.request("GET", "/healthz")

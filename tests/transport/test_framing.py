@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from blindrx_transport import MessageError, gnuradio, pmt
 from blindrx_transport.chunk import FORMATS, REJECTION_REASONS
 from blindrx_transport.framing import Parser
+from blindrx_transport.sources.requests import Requests
 from blindrx_transport.survey import guess_format
 from tests.transport.wire import native, noise, quantise, radio_time, real, symbol, tag, tagged
 
@@ -129,6 +130,36 @@ def test_native_messages_describe_themselves(array, antennas, shape):
 def test_only_a_time_that_can_be_a_date_is_one(stated, unix):
     [chunk] = parse(native(np.zeros(4, "<c8"), time=stated))
     assert (chunk.count, chunk.unix_time) == (4, unix)
+
+
+def pdu(count, **metadata):
+    links = b"".join(b"\x09\x07" + symbol(key) + value for key, value in metadata.items())
+    return [b"\x07" + links + b"\x06" + struct.pack(">BBIBx", 10, 10, count, 1) + bytes(8 * count)]
+
+
+@pytest.mark.parametrize(
+    ("later", "apart"),
+    [
+        ({}, False),
+        ({"sample_rate": real(1e3), "rx_time": radio_time(5.1)}, False),
+        ({"sample_rate": real(1e3), "rx_time": radio_time(5.101)}, True),
+        ({"sample_rate": real(1e3)}, True),
+        ({"burst_time": radio_time(9)}, True),
+    ],
+)
+def test_pdus_are_joined_only_if_they_follow_one_another(later, apart):
+    parser = Parser()
+    [first] = parse(pdu(100, sample_rate=real(1e3), rx_time=radio_time(5)), parser)
+    assert (first.sample_rate, first.time) == (1e3, 5)
+    assert parse(pdu(100, **later), parser)[0].interrupted == apart
+
+
+def test_a_sender_of_messages_is_never_asked_for_more_than_one():
+    requests = Requests(8)
+    for reply in [pdu(9)[0], symbol("hello"), *[b"\x00"] * 9, b"\x07" * 1000, real(1), pdu(3)[0]]:
+        frames = requests.hear([memoryview(reply)])
+        assert requests.next == struct.pack("<I", 1)
+    assert frames == pdu(3)
 
 
 def with_header(packed):

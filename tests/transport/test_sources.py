@@ -1,6 +1,7 @@
 import socket
 import struct
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -17,10 +18,10 @@ from blindrx_transport import (
     open_source,
 )
 from blindrx_transport.publisher import Publisher
-from blindrx_transport.sockets import Listener, read_key
+from blindrx_transport.sockets import Listener, connect, read_key
 from blindrx_transport.sources.base import Address
 from blindrx_transport.sources.probe import probe
-from tests.transport.servers import RTL_GREETING, await_subscription, tcp_server, zmq_sender
+from tests.transport.servers import RTL_GREETING, Tunnel, await_subscription, tcp_server, zmq_sender
 from tests.transport.wire import PATIENCE, free_port, noise, quantise, until
 
 SENT = noise(5000)
@@ -61,10 +62,78 @@ def test_req_asks_again_after_the_sender_dies_with_a_request():
         for _ in range(2):
             with zmq_sender(zmq.REP, endpoint) as (sender, _):
                 until(lambda: source.read(0.02) or sender.poll(0))
-                assert struct.unpack("<I", sender.recv())[0] >= 1024
+                assert struct.unpack("<I", sender.recv())[0] == 1
                 sender.send(SENT)
                 np.testing.assert_array_equal(take(source, 5000)[0], SENT)
-                sender.recv()
+                assert struct.unpack("<I", sender.recv())[0] >= 1024
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("sub", zmq.PUB), ("pull", zmq.PUSH), ("req", zmq.REP)])
+def test_a_connection_that_stays_up_but_delivers_nothing_is_replaced(ours, theirs):
+    def heard(samples):
+        if (theirs == zmq.REP and sender.poll(0) and sender.recv()) or sender.poll(0, zmq.POLLOUT):
+            sender.send(samples)
+        return any(chunk.count == samples.size for chunk in source.read(0.02))
+
+    with (
+        zmq_sender(theirs) as (sender, endpoint),
+        Tunnel(endpoint) as tunnel,
+        open_source(tunnel.endpoint, SourceOptions(ours, reconnect_after=0.2)) as source,
+    ):
+        until(lambda: heard(noise(10)))
+        tunnel.hang()
+        until(lambda: heard(noise(20)))
+        assert source.reconnects >= 1
+
+
+def test_a_sender_that_ends_while_our_queue_is_full_loses_nothing():
+    """Heartbeats on this socket would abort the process."""
+    with zmq_sender(zmq.PUSH) as (sender, endpoint):
+        source = open_source(endpoint, SourceOptions("pull", reconnect_after=0.1))
+        for _ in range(50):
+            sender.send(noise(100))
+    with source:
+        time.sleep(0.5)
+        assert take(source, 5000)[0].size == 5000
+
+
+@pytest.mark.parametrize(
+    ("families", "ipv6"),
+    [([socket.AF_INET6], True), ([socket.AF_INET6, socket.AF_INET], False), ([socket.AF_INET], False)],
+)
+def test_ipv6_is_used_for_a_name_that_has_no_other_address(families, ipv6, monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(family, 0, 0, "", ()) for family in families])
+    with zmq_sender(zmq.PUB) as (_, endpoint), zmq.Context() as context, context.socket(zmq.SUB) as client:
+        connect(client, endpoint.replace("127.0.0.1", "localhost"))
+        assert client.ipv6 == ipv6
+
+
+@pytest.mark.parametrize("has_ipv6", [True, False])
+def test_the_address_of_all_interfaces_takes_ipv4_with_or_without_ipv6(has_ipv6, monkeypatch):
+    has_ipv6 &= socket.has_dualstack_ipv6()
+    monkeypatch.setattr(socket, "has_dualstack_ipv6", lambda: has_ipv6)
+    with Listener("tcp://[::]:0") as listener:
+        assert listener.endpoint.startswith("tcp://[::]:" if has_ipv6 else "tcp://0.0.0.0:")
+        assert (
+            probe(Address("tcp", "127.0.0.1", Address.parse(listener.endpoint).port), PATIENCE).kind == "XPUB"
+        )
+
+
+@pytest.mark.parametrize(
+    ("rate", "refused"),
+    [
+        (225e3, True),
+        (225_001, False),
+        (300e3, False),
+        (300_001, True),
+        (900e3, True),
+        (3.2e6, False),
+        (3.3e6, True),
+    ],
+)
+def test_a_rate_that_a_dongle_refuses_draws_a_warning(rate, refused, caplog):
+    with tcp_server(lambda link: None) as at, open_source(f"rtl_tcp://{at}", SourceOptions(sample_rate=rate)):
+        assert ("refuses sample_rate" in caplog.text) == refused
 
 
 def test_an_oversized_message_is_refused_and_the_next_is_read():

@@ -18,6 +18,7 @@ class Parser:
     def __init__(self, format: str = "cf32", antennas: int | None = None) -> None:
         self._format, self._antennas = format, antennas
         self._tagged = gnuradio.TaggedStream(format, antennas or 1)
+        self._pdus = gnuradio.Pdus(antennas or 1)
         self._was_bare = False
 
     def parse(self, frames: Sequence[memoryview]) -> list[Chunk]:
@@ -36,7 +37,7 @@ class Parser:
             else:
                 self._was_bare = False
                 return chunks
-        elif body and body[0] == pmt.PAIR and (pdu := gnuradio.read_pdu(body, self._antennas or 1)):
+        elif body and body[0] == pmt.PAIR and (pdu := self._pdus.read(body)):
             return [pdu]
         chunk = Chunk.of(body, self._format, self._antennas or 1, "bare" if len(frames) == 1 else "keyed")
         self._was_bare = True

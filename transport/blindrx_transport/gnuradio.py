@@ -13,6 +13,7 @@ MAGIC = b"\xf0\x5f\x01"  # 0x5FF0, then version 1
 MOST_TAGS = 4096
 _HEADER = struct.Struct("<3xQQ")
 _FIELDS = {"rx_rate": "sample_rate", "rx_freq": "frequency", "rx_time": "time"}
+_BURST_KEYS = {"sample_rate": "rx_rate", "burst_time": "rx_time"}  # Tags to PDU's, and its forerunner's
 _PDU_FORMATS = {"c8": "cf32", "c16": "cf32", "f4": "f32", "i2": "cs16", "i1": "cs8", "u1": "cu8"}
 
 
@@ -35,24 +36,46 @@ def read_tags(body: memoryview) -> tuple[int, list[Tag], memoryview]:
     return offset, tags, body[reader.position :]
 
 
-def read_pdu(body: memoryview, antennas: int) -> Chunk | None:
-    """The samples of a body that is exactly one (metadata, numeric vector) pair, or else None."""
-    reader = pmt.Reader(body)
-    try:
-        metadata, *_, vector = reader.value()
-    except MessageError:
-        return None
-    if reader.position != len(body) or not isinstance(vector, np.ndarray):
-        return None
-    format = _PDU_FORMATS.get(vector.dtype.str[1:])
-    if format is None:
-        raise MessageError("not_samples", f"a PDU holds {vector.dtype.name}, which is no sample format")
-    with np.errstate(all="ignore"):
-        samples = vector.astype("<c8" if format == "cf32" else FORMATS[format].number)
-    chunk = Chunk.of(samples.view(np.uint8).data, format, antennas, "pdu")
-    for key, value in metadata.items() if isinstance(metadata, dict) else ():
-        _note(chunk, key, value)
-    return chunk
+class Pdus:
+    """Reads a message sink's PDUs, which are either separate bursts or the pieces of one stream.
+
+    Tags to PDU dates each burst and states its `sample_rate`. A stream that was merely cut up has only
+    the radio's own tags, now and then.
+    """
+
+    def __init__(self, antennas: int) -> None:
+        self._antennas = antennas
+        self._rate: float | None = None
+        self._due: float | None = None  # the time of the sample after the last
+
+    def read(self, body: memoryview) -> Chunk | None:
+        """The samples of a body that is exactly one (metadata, numeric vector) pair, or else None."""
+        reader = pmt.Reader(body)
+        try:
+            metadata, *_, vector = reader.value()
+        except MessageError:
+            return None
+        if reader.position != len(body) or not isinstance(vector, np.ndarray):
+            return None
+        format = _PDU_FORMATS.get(vector.dtype.str[1:])
+        if format is None:
+            raise MessageError("not_samples", f"a PDU holds {vector.dtype.name}, which is no sample format")
+        with np.errstate(all="ignore"):
+            samples = vector.astype("<c8" if format == "cf32" else FORMATS[format].number)
+        chunk = Chunk.of(samples.view(np.uint8).data, format, self._antennas, "pdu")
+        metadata = metadata if isinstance(metadata, dict) else {}
+        for key, value in metadata.items():
+            _note(chunk, _BURST_KEYS.get(key, key), value)
+        chunk.interrupted = self._starts_afresh(chunk, "pdu_num" in metadata or "sample_rate" in metadata)
+        return chunk
+
+    def _starts_afresh(self, chunk: Chunk, is_burst: bool) -> bool:
+        rate = self._rate = chunk.sample_rate or self._rate
+        due, start = self._due, self._due if chunk.time is None else chunk.time
+        self._due = start + chunk.count / rate if rate and start is not None else None
+        if chunk.time is None or due is None or not rate:
+            return is_burst or chunk.time is not None
+        return abs(chunk.time - due) > 0.5 / rate + 5e-7  # a float holds today's date to a quarter of a µs
 
 
 class TaggedStream:
@@ -115,10 +138,16 @@ class TaggedStream:
         return list(parts.values())
 
 
-def _note(chunk: Chunk, key: Any, value: Any) -> None:
-    """Keeps a radio tag's value, unless it is not the number that it should be."""
+def radio_value(key: Any, value: Any) -> float | None:
+    """The value of an rx_rate, rx_freq or rx_time tag, unless it is not the number that it should be."""
     terms = value if key == "rx_time" and isinstance(value, tuple) else (value,)
     if key in _FIELDS and all(type(term) in (int, float) for term in terms):
         number = float(sum(terms))
         if math.isfinite(number) and (LOWEST_RATE <= number <= HIGHEST_RATE or key != "rx_rate"):
-            setattr(chunk, _FIELDS[key], number)
+            return number
+    return None
+
+
+def _note(chunk: Chunk, key: Any, value: Any) -> None:
+    if (number := radio_value(key, value)) is not None:
+        setattr(chunk, _FIELDS[key], number)

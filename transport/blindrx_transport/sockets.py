@@ -31,12 +31,38 @@ class Closing:
         self.close()
 
 
+def listening_address(host: str) -> tuple[plain.AddressFamily, str]:
+    """The family and host to bind. `::` is every interface of both families, or of IPv4 where that is all."""
+    if host == "*" or (host == "::" and not plain.has_dualstack_ipv6()):
+        return plain.AF_INET, "0.0.0.0"
+    return plain.AF_INET6 if _needs_ipv6(host) else plain.AF_INET, host
+
+
+def _needs_ipv6(host: str) -> bool:
+    """Told to use IPv6, libzmq tries nothing else, so a name that has both kinds of address gets IPv4."""
+    if ":" in host or host == "*":
+        return ":" in host
+    try:
+        return {family for family, *_ in plain.getaddrinfo(host, None)} == {plain.AF_INET6}
+    except (OSError, UnicodeError):
+        return False
+
+
+def _host_in(endpoint: str) -> str | None:
+    return endpoint[6:].rpartition(":")[0].strip("[]") if endpoint.startswith("tcp://") else None
+
+
 def bind(socket: Socket, endpoint: str) -> str:
     """Binds, and returns the endpoint with a port of 0 or * filled in. Raises an `OSError`."""
     if endpoint.startswith("ipc://") and _ipc_is_served(endpoint[6:]):  # libzmq would take the path over
         raise OSError(f"cannot listen on {endpoint}: another program is using it")
+    wanted = endpoint
+    if host := _host_in(endpoint):
+        family, host = listening_address("127.0.0.1" if host == "localhost" else host)
+        socket.ipv6 = family == plain.AF_INET6
+        wanted = f"tcp://{f'[{host}]' if ':' in host else host}:{endpoint.rpartition(':')[2]}"
     try:
-        socket.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
+        socket.bind(wanted)
     except zmq.ZMQError as error:
         busy = "the port is in use; stop the program that has it, or choose another"
         cause = busy if error.errno == zmq.EADDRINUSE else zmq.strerror(error.errno or 0)
@@ -50,9 +76,13 @@ def _ipc_is_served(path: str) -> bool:
         return len(path) < 100 and probe.connect_ex(path) == 0
 
 
-def connect(socket: Socket, endpoint: str) -> None:
-    """Connects, with keepalive probes that expose a peer that vanished without closing."""
-    socket.ipv6 = "[" in endpoint
+def connect(socket: Socket, endpoint: str, ipv6: bool | None = None) -> None:
+    """Connects, with keepalive probes that expose a peer that vanished without closing.
+
+    It uses IPv6 if told to, or by default if the host has no other address.
+    """
+    host = _host_in(endpoint)
+    socket.ipv6 = bool(ipv6 or (host and _needs_ipv6(host)))
     socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 5
     socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 2, 3
     try:
@@ -102,7 +132,7 @@ class Listener(Closing):
     ) -> None:
         self.context: Context = zmq.Context()
         self.socket = self.context.socket(kind)
-        self.socket.sndhwm, self.socket.linger, self.socket.ipv6 = queue, 500, "[" in endpoint
+        self.socket.sndhwm, self.socket.linger = queue, 500
         self.socket.maxmsgsize = 4096  # peers send only handshakes, subscriptions and requests
         self._gatekeeper: Any = None
         try:

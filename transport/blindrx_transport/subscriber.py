@@ -1,5 +1,6 @@
 """The client of a service's output."""
 
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -29,7 +30,7 @@ class Subscriber(Closing):
         try:
             secure_client(self._socket, server_key, secret_key)
             for topic in topics or ("",):
-                self._socket.subscribe(topic)
+                self._socket.subscribe(unicodedata.normalize("NFC", topic))  # as streams are named
             connect(self._socket, endpoint)
         except (OSError, ValueError):
             self.close()

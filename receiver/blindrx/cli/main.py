@@ -6,6 +6,7 @@ answers at once.
 """
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -40,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = f"blindrx {words[0]}" if words and words[0] in COMMANDS else "blindrx"
     # The matrices are small, so threads in BLAS only cost time. This must precede NumPy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # in an ASCII locale, names and units cannot all be printed
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _tidy_ending():
             return _run(words[0], words[1:]) if name != "blindrx" else _overview(words)

@@ -1,12 +1,20 @@
 """Turns a config file's tables, the environment and flags into checked settings for each stream."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from blindrx import waveforms
 from blindrx.bits.settings import BitsSettings
-from blindrx.service.settings import MOST_STREAMS, InputSettings, ServiceSettings, StreamSettings, split_shard
+from blindrx.service.settings import (
+    MOST_STREAMS,
+    InputSettings,
+    ServiceSettings,
+    StreamSettings,
+    composed,
+    split_shard,
+)
 from blindrx.settings import Model, Settings, SettingsError, suggestion, wrong
 
 _Values = dict[str, Any]
@@ -62,7 +70,7 @@ def parse_config(values: Mapping[str, Any], overrides: Mapping[str, Any] | None 
     `values` may have `streams`, a table of tables by name. A stream's own values beat those at the top,
     and `overrides` beat both.
     """
-    top, forced = _tidy(values), _tidy(overrides or {})
+    top, forced = _tidy(values), _tidy({} if overrides is None else overrides)
     tables = _stream_tables(top.pop("streams", None))
     settings = _take(ServiceSettings, top | forced)
     for name in ServiceSettings.model_fields:
@@ -78,6 +86,8 @@ def parse_config(values: Mapping[str, Any], overrides: Mapping[str, Any] | None 
 
 def _tidy(table: Mapping[str, Any], in_stream: bool = False) -> _Values:
     """Reads Sample-Rate as sample_rate, and refuses names that mean nothing."""
+    if not isinstance(table, Mapping) or not all(isinstance(key, str) for key in table):
+        raise SettingsError(f"a config should be a table of settings by name, not {reprlib.repr(table)}")
     known = setting_names() | {"streams"}
     tidy: _Values = {}
     for key, value in table.items():
@@ -100,14 +110,16 @@ def _stream_tables(streams: Any) -> dict[str, _Values] | None:
         return None
     if isinstance(streams, list) and all(isinstance(table, dict) for table in streams):
         names = [str(table.get("name", f"rx{n}")) for n, table in enumerate(streams)]
-        if len(set(names)) < len(names):
-            raise SettingsError(f"two streams are named {max(names, key=names.count)}")
-        streams = dict(zip(names, streams, strict=True))
-    if not (isinstance(streams, dict) and all(isinstance(table, dict) for table in streams.values())):
+    elif isinstance(streams, dict) and all(isinstance(table, dict) for table in streams.values()):
+        names, streams = [str(name) for name in streams], list(streams.values())
+    else:
         raise SettingsError("streams: give each stream a table of its own, headed [streams.NAME]")
     if not 1 <= len(streams) <= 16 * MOST_STREAMS:
         raise SettingsError(f"the config has {len(streams)} streams; it should have 1 to {16 * MOST_STREAMS}")
-    return streams
+    names = [composed(name) for name in names]
+    if len(set(names)) < len(names):
+        raise SettingsError(f"two streams are named {max(names, key=names.count)}")
+    return dict(zip(names, streams, strict=True))
 
 
 def _take(model: type[Model], values: _Values) -> Any:

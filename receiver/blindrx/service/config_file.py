@@ -9,6 +9,12 @@ from blindrx.settings import SettingsError
 
 LARGEST_FILE = 1 << 20
 _MOST_DOTS_IN_A_KEY = 8
+# A closing quote is optional, so that an unclosed string is scanned only once.
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|'''
+    r"""'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+""",
+    re.DOTALL,
+)
 _TYPOGRAPHY = str.maketrans(
     {"“": '"', "”": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-", "\u200b": None, "\ufeff": None}
 )
@@ -28,22 +34,24 @@ def read_config_file(path: str | Path) -> dict[str, Any]:
     text = re.sub(r"\r+\n?", "\n", text_of(raw)).rstrip("\x1a\0")
     if not text.strip():
         raise SettingsError(f"{path} is empty; to run on flags and defaults, give no config file")
-    if any(line.partition("=")[0].count(".") > _MOST_DOTS_IN_A_KEY for line in _key_lines(text)):
-        raise SettingsError(f"{path} is nested too deeply")
     try:
         try:
-            return tomllib.loads(text)
+            return _tables(text)
         except tomllib.TOMLDecodeError:
-            return tomllib.loads(text.translate(_TYPOGRAPHY))  # as pasted from a page or a word processor
+            return _tables(text.translate(_TYPOGRAPHY))  # as pasted from a page or a word processor
     except RecursionError:
-        raise SettingsError(f"{path} is nested too deeply") from None
+        limit = f"a key may have {_MOST_DOTS_IN_A_KEY + 1} dotted parts"
+        raise SettingsError(f"{path} is nested too deeply; {limit}") from None
     except ValueError as error:
         raise SettingsError(f"{path} is not valid TOML: {error}{_advice(text, str(error))}") from None
 
 
-def _key_lines(text: str) -> list[str]:
-    """Lines that may start with a dotted key, whose cost in tomllib grows with the square of its length."""
-    return [line for line in text.split("\n") if "," not in line.partition("=")[0] and "#" not in line[:200]]
+def _tables(text: str) -> dict[str, Any]:
+    """tomllib's time and memory grow with the square of a dotted key's length, so that is checked first."""
+    keys_and_numbers = re.split(r"[=,\n\[\]{}]", _STRING_OR_COMMENT.sub("", text))
+    if any(part.count(".") > _MOST_DOTS_IN_A_KEY for part in keys_and_numbers):
+        raise RecursionError
+    return tomllib.loads(text)
 
 
 def _advice(text: str, error: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -75,8 +76,16 @@ def _format(name: str) -> str:
     return one_of(name, FORMATS)
 
 
+def composed(name: str) -> str:
+    """One spelling of a name, whether its accents came apart from their letters or it came as raw bytes."""
+    text = name.encode(errors="surrogateescape").decode(errors="replace")  # as an ASCII locale gives flags
+    return unicodedata.normalize("NFC", text)
+
+
 def _stream_name(text: str) -> str:
-    if not _STREAM_NAME.fullmatch(text):
+    # Many scripts have marks that compose with no letter.
+    letters = text[:1] + "".join("_" if unicodedata.category(c)[0] == "M" else c for c in text[1:64])
+    if not _STREAM_NAME.fullmatch(letters):
         raise ValueError("use up to 63 letters, digits, spaces and . _ + -, and start with a letter or digit")
     return text
 
@@ -96,7 +105,8 @@ def _require_keys(model: Model, *names: str) -> None:
 
 _Output = Annotated[str, AfterValidator(_output_address)]
 _Seconds = Annotated[float, Field(ge=0.01, le=86_400)]
-_Names = Annotated[tuple[str, ...], BeforeValidator(split_list)]
+_Name = Annotated[str, BeforeValidator(lambda name: composed(name) if isinstance(name, str) else name)]
+_Names = Annotated[tuple[_Name, ...], BeforeValidator(split_list)]
 
 
 class ServiceSettings(Model):
@@ -185,7 +195,7 @@ class InputSettings(Model):
 
 
 class StreamSettings(Model):
-    name: Annotated[str, AfterValidator(_stream_name)] = Field("rx0", description="the stream's name (rx0)")
+    name: Annotated[_Name, AfterValidator(_stream_name)] = Field("rx0", description="the stream's name (rx0)")
     raw_output: _Output | None = Field(None, description="where to publish bare cf32 symbols, for GNU Radio")
     signal_frequency: Hertz | None = Field(
         None, description="the signal's own frequency in Hz; center_offset then follows the radio's tuning"

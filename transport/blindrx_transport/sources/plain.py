@@ -12,6 +12,7 @@ import time
 from contextlib import suppress
 
 from blindrx_transport.chunk import FORMATS, Chunk, MessageError
+from blindrx_transport.sockets import listening_address
 from blindrx_transport.sources.base import Address, Source, SourceOptions
 
 _GATHER_SECONDS = 0.002  # packets are tiny, so those of this long make one chunk
@@ -65,8 +66,10 @@ class ThreadedSource(Source):
         return False
 
     def _bound(self, kind: socket.SocketKind) -> socket.socket:
-        host = "0.0.0.0" if self._address.host == "*" else self._address.host
-        link = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, kind)
+        family, host = listening_address(self._address.host)
+        link = socket.socket(family, kind)
+        if host == "::":
+            link.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
         link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
         try:
             link.bind((host, self._address.port))

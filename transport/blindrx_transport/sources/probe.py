@@ -21,6 +21,8 @@ class Peer(NamedTuple):
     kind: str
     """A ZeroMQ socket type such as PUB, or: absent, mute, curve, rtl_tcp or bytes."""
     description: str
+    ipv6: bool | None = None
+    """Whether it answered over IPv6. None if it did not answer."""
 
     def advice(self, address: Address, using: str, encrypted: bool = False) -> str | None:
         """What to change so that a ZeroMQ socket `using` can read this peer; None if it can."""
@@ -41,7 +43,8 @@ class Peer(NamedTuple):
 def probe(address: Address, timeout: float = 1.0) -> Peer:
     try:
         with _dial(address, timeout) as link:
-            return _identify(_listen(link, time.monotonic() + timeout))
+            peer = _identify(_listen(link, time.monotonic() + timeout))
+            return peer._replace(ipv6=link.family == socket.AF_INET6)
     except (OSError, UnicodeError) as error:
         return Peer("absent", f"nothing answers at {address} ({getattr(error, 'strerror', None) or error})")
 

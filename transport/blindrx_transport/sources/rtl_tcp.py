@@ -1,5 +1,6 @@
 """The rtl_tcp protocol: a 12-byte greeting, then endless cu8. A command is an opcode and a big-endian u32."""
 
+import logging
 import socket
 import struct
 from dataclasses import replace
@@ -10,6 +11,16 @@ from blindrx_transport.sources.plain import TcpSource
 
 DEFAULT_RATE = 2_048_000
 _FREQUENCY, _RATE, _MANUAL_GAIN, _GAIN, _PPM, _BIAS_TEE = 1, 2, 3, 4, 5, 14
+
+log = logging.getLogger(__name__)
+
+
+def rate_warnings(rate: float) -> tuple[str, ...]:
+    """librtlsdr refuses these rates and keeps the one that it had, and rtl_tcp tells its client nothing."""
+    if 225_000 < round(rate) <= 300_000 or 900_000 < round(rate) <= 3_200_000:
+        return ()
+    ranges = "225,001 to 300,000 or 900,001 to 3,200,000"
+    return (f"an RTL-SDR dongle refuses sample_rate = {rate:.0f} and keeps its last rate: use {ranges}",)
 
 
 class RtlTcpSource(TcpSource):
@@ -22,6 +33,8 @@ class RtlTcpSource(TcpSource):
             if not 0 <= (getattr(options, name) or 0) < 2**32 - 1:
                 raise ValueError(f"{name} = {getattr(options, name):g}: rtl_tcp takes 0 to 4.29e9")
         self._rate = round(options.sample_rate or DEFAULT_RATE)
+        for warning in rate_warnings(self._rate):  # not an error, since other radios speak this protocol too
+            log.warning("%s", warning)
         super().__init__(address, replace(options, format="cu8", antennas=1))
 
     def _greet(self, link: socket.socket) -> None:

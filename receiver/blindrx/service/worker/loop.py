@@ -16,12 +16,14 @@ from blindrx.service.reports import REPORT_SECONDS, Compiled, Report, StreamStat
 from blindrx.service.worker.inbox import Inbox
 from blindrx.service.worker.intake import STEP, Complaints, Intake
 from blindrx.service.worker.link import Link
+from blindrx.service.worker.pace import Pace
 from blindrx.service.worker.relay import RelayedIntake
 from blindrx.service.worker.stream import Stream
 from blindrx.service.worker.tap import Tap
 from blindrx.service.worker.topics import Topics
 from blindrx_transport.publisher import Publisher
 from blindrx_transport.sockets import Context, Listener, Socket
+from blindrx_transport.sources.rtl_tcp import rate_warnings
 
 log = logging.getLogger(__name__)
 _WAIT_SECONDS = 0.05
@@ -77,6 +79,7 @@ class Worker:
         self._last_shed -= 60
         self._busy = self._signal = 0.0  # seconds of work and of input, both fading
         self._said = StreamStatus()
+        self._pace = Pace()
 
     def run(self) -> None:
         while not self._link.stopping:
@@ -147,9 +150,12 @@ class Worker:
         if tally["dropped_samples"]:
             self._last_shed = now
         overload = ("the receiver cannot keep up, and sheds samples",) if now - self._last_shed < 10 else ()
+        paced = self._sheds and status.framing != "pdu" and now - self._last_input < self._idle_seconds()
+        self._pace.add(tally["input_samples"] + tally["missing_samples"], now, rate if paced else None)
+        refused = rate_warnings(rate) if rate and status.framing == "rtl_tcp" else ()
         return replace(
             status,
-            warnings=status.warnings + overload,
+            warnings=status.warnings + overload + refused + self._pace.warnings,
             input_age=now - self._last_input,
             load=self._busy / self._signal if self._signal and status.clipping is not None else None,
             inbox_bytes=self._inbox.bytes,

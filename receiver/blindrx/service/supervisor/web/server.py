@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
 from blindrx.service.settings import split_host
+from blindrx_transport.sockets import listening_address
 
 log = logging.getLogger(__name__)
 MOST_CLIENTS = 64
@@ -75,7 +76,7 @@ class HttpServer(ThreadingTCPServer):
     def __init__(self, address: str, routes: Mapping[str, Route]) -> None:
         host, port = split_host(address)
         self.routes = routes
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.address_family, host = listening_address(host)
         self._clients: dict[socket.socket, None] = {}
         self._lock = threading.Lock()
         try:
@@ -87,6 +88,11 @@ class HttpServer(ThreadingTCPServer):
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}"
         threading.Thread(target=self.serve_forever, args=[0.2], name="http", daemon=True).start()
+
+    def server_bind(self) -> None:
+        if self.server_address[0] == "::":
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
+        super().server_bind()
 
     def close(self) -> None:
         self.shutdown()
