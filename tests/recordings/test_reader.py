@@ -16,7 +16,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from blindrx import SettingsError
-from blindrx.recordings.reader import open_recording
 from blindrx.recordings.recording import RecordingError
 
 NUMBERS = np.random.default_rng(0).uniform(-0.99, 0.99, 240).astype("<f4")
@@ -30,19 +29,6 @@ def stored(kind, bits, order="<", numbers=NUMBERS):
     half = 2.0 ** (bits - 1)
     values = np.rint(numbers.astype(float) * half if kind == "i" else (numbers + 1.0) * (half - 0.5))
     return values.astype(f"{order}{kind}{bits // 8}").tobytes()
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(name, data=None, *, beside=None, **given):
-        for file, content in {**(beside or {}), **({} if data is None else {name: data})}.items():
-            (tmp_path / file).write_bytes(content)
-        with open_recording(tmp_path / name, **given) as recording:
-            recording.read = list(recording.chunks(7))
-        recording.samples = np.hstack([chunk.samples for chunk in recording.read])
-        return recording
-
-    return load
 
 
 def assert_holds(recording, wanted=IQ, bits=16, warnings=0):
@@ -65,7 +51,9 @@ def assert_holds(recording, wanted=IQ, bits=16, warnings=0):
         ("HackRF-433_920MHz-2_4MSps.cs8", "i", 8, 2.4e6, 433.92e6),
         ("gqrx_20240131_120000_433920000_1800000_fc.raw", "f", 32, 1.8e6, 433.92e6),
         ("picsat_9k6.cs16", "i", 16, None, None),
-        ("from_250k_to_48k.cs16", "i", 16, None, None),
+        ("2024-01-31_12-00-00_6000000SPS_1701300000Hz.s8", "i", 8, 6e6, 1701.3e6),
+        ("2024-01-31_12-00-00_6000000SPS_1701300000Hz.f32", "f", 32, 6e6, 1701.3e6),
+        ("name-f4.339200e+08-s2.000000e+06.cfile", "f", 32, 2e6, 433.92e6),
     ],
 )
 def test_a_name_gives_format_rate_and_tuning(load, name, kind, bits, rate, frequency):
@@ -299,7 +287,8 @@ REFUSED = [
     ("a.wav", wav()[:30], "inside its header"),
     ("a.wav", wav(code=0x55), "convert it"),
     ("a.wav", F32, "--format"),
-    ("a.ogg", b"OggS\0" + F32, "convert it"),
+    ("a.ogg", b"OggS\0" + F32, "Ogg audio cannot be read"),
+    ("a.mp3", b"ID3\3\0" + F32, "convert it"),
     ("a.cs16.gz", S16, "gzip"),
     ("a.npy", npy(np.array([{}])), "not numbers"),
     ("a.npy", npy(np.zeros((50, 50))), "antennas"),

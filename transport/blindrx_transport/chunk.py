@@ -12,6 +12,11 @@ LOWEST_RATE, HIGHEST_RATE = 1e-3, 1e12
 EARLIEST_TIME, LATEST_TIME = 946_684_800, 7_258_118_400  # the years 2000 and 2200
 
 
+def unix_time(clock: float | None) -> float | None:
+    """A radio's clock, unless it cannot be a date."""
+    return clock if clock is not None and EARLIEST_TIME <= clock < LATEST_TIME else None
+
+
 class MessageError(ValueError):
     """A message cannot be read. `reason` is one of `REJECTION_REASONS`, and the text gives the cause."""
 
@@ -117,7 +122,7 @@ class Chunk:
     @property
     def unix_time(self) -> float | None:
         """`time`, if it can be a date."""
-        return self.time if self.time is not None and EARLIEST_TIME <= self.time < LATEST_TIME else None
+        return unix_time(self.time)
 
     def part(self, start: int, end: int) -> "Chunk":
         """Samples `start` to `end`, with their index and nothing else that the sender stated."""

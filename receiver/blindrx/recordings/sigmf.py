@@ -1,29 +1,19 @@
 """SigMF pairs and archives. An archive is read in place, and nothing is extracted from it."""
 
-import tarfile
-import zipfile
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
 
-from blindrx.recordings import sigmf_meta
+from blindrx.recordings import archive, sigmf_meta
+from blindrx.recordings.archive import Member
 from blindrx.recordings.recording import Given, Recording, RecordingError, Segment
 from blindrx.recordings.sigmf_meta import Capture, Global, Metadata
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = tuple(f".sigmf{suffix}" for suffix in ("", ".tar", ".gz", ".tar.gz", ".xz", ".bz2", ".zip"))
-_MOST_MEMBERS = 10_000
 _CLOCK_SLACK = 1.0  # seconds by which captures may disagree and yet adjoin: many writers give whole seconds
 # These describe a recording, and do not change how its samples are read.
 _HARMLESS = ("adsb", "antenna", "blindrx", "capture_details", "ntia-", "signal", "spatial", "traceab", "wifi")
-
-
-class _Member(NamedTuple):
-    size: int
-    open: Callable[[], Any]
 
 
 def beside(path: Path, name: str) -> Path | None:
@@ -41,14 +31,15 @@ def read_pair(path: Path, given: Given, resources: ExitStack) -> Recording:
     data = beside(path, name)
     if data is None:
         raise RecordingError(f"its samples are missing: {name} should be in the same folder")
-    recording = _read(meta, _Member(data.stat().st_size, partial(data.open, "rb")), given, resources)
+    recording = _read(meta, Member(data.stat().st_size, partial(data.open, "rb")), given, resources)
     recording.paths = [path, data]
     return recording
 
 
 def read_archive(path: Path, choice: str | None, given: Given, resources: ExitStack) -> Recording:
     """`choice` names one of several recordings."""
-    members = _members(path, resources)
+    listed = archive.members(resources.enter_context(path.open("rb")), "a SigMF archive", resources)
+    members = {PurePosixPath(name): member for name, member in listed}
     metas = [name for name in members if name.suffix.lower() == META and not name.name.startswith("._")]
     chosen = [name for name in metas if not choice or name.with_suffix("").match(choice.removesuffix(META))]
     if not metas:
@@ -67,26 +58,6 @@ def read_archive(path: Path, choice: str | None, given: Given, resources: ExitSt
     return recording
 
 
-def _members(path: Path, resources: ExitStack) -> dict[PurePosixPath, _Member]:
-    file = resources.enter_context(path.open("rb"))
-    if file.peek(4).startswith(b"PK\3\4"):
-        bundle = resources.enter_context(zipfile.ZipFile(file))
-        found = {i.filename: _Member(i.file_size, partial(bundle.open, i)) for i in bundle.infolist()}
-    else:
-        try:
-            tar = resources.enter_context(tarfile.open(fileobj=file))  # noqa: SIM115
-        except tarfile.ReadError:
-            raise RecordingError("it is not a SigMF archive, which is a tar or zip file") from None
-        found = {}
-        try:
-            for info in islice(tar, _MOST_MEMBERS):
-                if info.isfile():
-                    found[info.name] = _Member(info.size, partial(tar.extractfile, info))
-        except (tarfile.ReadError, EOFError):
-            pass  # an archive that was cut off still has its first members
-    return {PurePosixPath(name): member for name, member in found.items()}
-
-
 def _dataset(meta: Metadata, meta_name: str) -> str:
     if meta.top.metadata_only:
         raise RecordingError(f"it has no {DATA} file, since core:metadata_only is set")
@@ -96,7 +67,7 @@ def _dataset(meta: Metadata, meta_name: str) -> str:
     return name
 
 
-def _read(meta: Metadata, data: _Member, given: Given, resources: ExitStack) -> Recording:
+def _read(meta: Metadata, data: Member, given: Given, resources: ExitStack) -> Recording:
     unknown = [name for name in meta.top.required_extensions if not name.startswith(_HARMLESS)]
     if unknown and not given.encoding:
         raise RecordingError(

@@ -6,7 +6,7 @@ import reprlib
 from datetime import UTC, datetime
 from typing import Annotated, Any, BinaryIO
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from blindrx.recordings.recording import FORMAT_FLAG, RecordingError
 from blindrx.settings import Hertz
@@ -14,6 +14,8 @@ from blindrx_transport.chunk import FORMATS, Format
 from blindrx_transport.text import text_of
 
 _LARGEST = 64 << 20  # bytes
+_MOST_VALUES = 3_000_000  # each takes up to 200 bytes once parsed, and as little as 3 in the file
+_MOST_CAPTURES = 200_000
 
 _DATATYPE = re.compile(r"([cr])(f16|f32|f64|[iu](?:8|16|32|64))(?:_([lb])e)?")
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
@@ -76,7 +78,16 @@ class Capture(_Object):
 
 class Metadata(_Object):
     top: Global = Field(alias="global")
-    captures: list[Capture] = Field([], alias="captures")
+    captures: list[Capture] = Field([], alias="captures", fail_fast=True)
+
+    @field_validator("captures", mode="before")
+    @classmethod
+    def _within_limit(cls, captures: Any) -> Any:
+        if isinstance(captures, list) and len(captures) > _MOST_CAPTURES:
+            raise RecordingError(
+                f"the SigMF metadata has {len(captures)} captures; the limit is {_MOST_CAPTURES}"
+            )
+        return captures
 
 
 def parse(file: BinaryIO) -> Metadata:
@@ -84,6 +95,8 @@ def parse(file: BinaryIO) -> Metadata:
         raise RecordingError(f"the SigMF metadata is over the limit of {_LARGEST >> 20} MiB")
     if not data.strip():
         raise RecordingError("the SigMF metadata is empty")
+    if sum(map(data.count, (b",", b"[", b"{"))) > _MOST_VALUES:
+        raise RecordingError(f"the SigMF metadata is over the limit of {_MOST_VALUES} values")
     try:
         # Zero bytes pad some files, and fill out UTF-16 that has no byte order mark.
         text = text_of(data).replace("\0", "").rstrip("\x1a")

@@ -1,40 +1,46 @@
 """The bytes of a file, a pipe or a compressed file, behind one interface."""
 
-import bz2
-import gzip
-import lzma
 import os
 import stat
-from collections.abc import Callable
 from typing import Any
 
 from blindrx.recordings.recording import RecordingError
-
-COMPRESSIONS: dict[str, Callable[[Any], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+from blindrx.recordings.unpacking import Unpacked
 
 
 class Source:
     """Reads forwards, and can look ahead. Only a plain file knows its size and allows `read_at`."""
 
-    def __init__(self, file: Any, compression: str | None = None) -> None:
-        self._file = COMPRESSIONS[compression](file) if compression else file
+    def __init__(self, file: Any, size: int | None = None) -> None:
+        self.file, self._size = file, size
         self._ahead = b""
+
+    @classmethod
+    def of(cls, file: Any, compression: str | None = None) -> "Source":
+        """For an open file or pipe. `compression` is a suffix such as .gz."""
         status = os.fstat(file.fileno())
-        self._size = status.st_size if stat.S_ISREG(status.st_mode) and not compression else None
+        size = status.st_size if stat.S_ISREG(status.st_mode) else None
+        return cls(Unpacked(file, compression, size)) if compression else cls(file, size)
 
     @property
     def remaining(self) -> int | None:
-        return None if self._size is None else self._size - self._file.tell() + len(self._ahead)
+        return None if self._size is None else self._size - self.file.tell() + len(self._ahead)
+
+    def need_plain_file(self, kind: str) -> int:
+        """What remains, for a kind of file that cannot be read in one pass."""
+        if (remaining := self.remaining) is None:
+            raise RecordingError(f"it is {kind}, which needs a plain file: save or unpack it first")
+        return remaining
 
     def peek(self, size: int) -> bytes:
         """The next `size` bytes, or fewer at the end, without using them up."""
         if len(self._ahead) < size:
-            self._ahead += self._file.read(size - len(self._ahead))
+            self._ahead += self.file.read(size - len(self._ahead))
         return self._ahead[:size]
 
     def read1(self, size: int) -> bytes:
         if not self._ahead:
-            return bytes(self._file.read1(size))
+            return bytes(self.file.read1(size))
         data, self._ahead = self._ahead[:size], self._ahead[size:]
         return data
 
@@ -50,8 +56,8 @@ class Source:
 
     def read_at(self, offset: int, size: int) -> bytes:
         """Bytes that lie `offset` ahead, without moving."""
-        here = self._file.tell()
-        self._file.seek(here - len(self._ahead) + offset)
-        data: bytes = self._file.read(size)
-        self._file.seek(here)
+        here = self.file.tell()
+        self.file.seek(here - len(self._ahead) + offset)
+        data: bytes = self.file.read(size)
+        self.file.seek(here)
         return data

@@ -2,6 +2,7 @@
 
 import re
 import struct
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -21,14 +22,32 @@ _NUMBERS = {
 }
 _UNKNOWN_SIZE = 0xFFFFFFFF
 _MOST_CHUNKS = 1000
+_LONGEST_AUXI = 1 << 16
+_AUXI = struct.Struct("<HH2xHHHHH16xI")  # the start as a Windows SYSTEMTIME, the end likewise, and the tuning
 _CHUNK_NAME = re.compile(rb"[\w ]{4}")
 
 
 class _Packed24(Format):
     def decode(self, data: bytes | memoryview, antennas: int) -> Array:
         """Each number's three bytes become the top of four."""
-        wide = np.pad(np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
-        return Format("<i4", self.pairs).decode(wide.tobytes(), antennas)
+        order = self.number[0]
+        wide = np.pad(
+            np.frombuffer(data, np.uint8).reshape(-1, 3), ((0, 0), (1, 0) if order == "<" else (0, 1))
+        )
+        return Format(f"{order}i4", self.pairs, self.bits and self.bits + 8).decode(wide.tobytes(), antennas)
+
+
+def format_of(number: str, pairs: bool, bits: int | None = None) -> Format:
+    """As `Format`, but also for numbers of three bytes."""
+    return (_Packed24 if number[1:] == "i3" else Format)(number, pairs, bits)
+
+
+def layout(channels: int, antennas: int | None) -> tuple[int, bool]:
+    """The antennas in so many audio channels, and whether those are I and Q."""
+    antennas = antennas or (channels if channels % 2 else channels // 2)
+    if not channels or channels not in (antennas, 2 * antennas):
+        raise RecordingError(f"its {channels} channels are neither real nor IQ for antennas = {antennas}")
+    return antennas, channels == 2 * antennas
 
 
 def recognises(start: bytes) -> bool:
@@ -45,14 +64,18 @@ def read(source: Source, given: Given) -> Recording:
         (code,) = struct.unpack_from("<H", form, 24)
     if declared == _UNKNOWN_SIZE and len(headers.get(b"ds64", b"")) >= 16:
         (declared,) = struct.unpack_from("<Q", headers[b"ds64"], 8)
-    antennas = given.antennas or (channels if channels % 2 else channels // 2)
-    encoding = given.encoding or _encoding(code, bits, channels, antennas)
+    if given.encoding:
+        encoding, antennas = given.encoding, given.antennas or layout(channels, None)[0]
+    else:
+        antennas, pairs = layout(channels, given.antennas)
+        encoding = format_of(_number(code, bits), pairs)
     size, warnings = source.remaining, []
     if size is not None and _only_chunks_follow(source, declared, size):
         size = declared
     elif size is not None:
         warnings.append(f"the WAV header says {declared} bytes of samples, but {size} follow; all were read")
-    return Recording(source, encoding, antennas, [Segment(size)], float(rate) or None, warnings=warnings)
+    stated = float(rate) or None, *_tuning_and_time(headers.get(b"auxi", b""))
+    return Recording(source, encoding, antennas, [Segment(size)], *stated, warnings)
 
 
 def header(rate: int, channels: int, size: int) -> bytes:
@@ -70,7 +93,7 @@ def _walk_to_data(source: Source) -> tuple[dict[bytes, bytes], int]:
         name, size = struct.unpack("<4sI", source.read(8))
         if name == b"data":
             return headers, size
-        headers[name] = source.peek(min(size, 64))
+        headers[name] = source.peek(min(size, _LONGEST_AUXI if name == b"auxi" else 64))
         source.skip(size)
         # Some writers forget the byte that pads a chunk to an even length.
         if size % 2 and not source.peek(1).isalnum():
@@ -92,11 +115,25 @@ def _only_chunks_follow(source: Source, at: int, end: int) -> bool:
     return False
 
 
-def _encoding(code: int, bits: int, channels: int, antennas: int) -> Format:
+def _number(code: int, bits: int) -> str:
     number = _NUMBERS.get((code, -(-bits // 8)))
     if number is None:
         found = f"its samples have WAV format {code:#x} with {bits} bits"
         raise RecordingError(f"{found}; convert it to PCM or floating point")
-    if not channels or channels not in (antennas, 2 * antennas):
-        raise RecordingError(f"its {channels} channels are neither real nor IQ for antennas = {antennas}")
-    return (_Packed24 if number == "<i3" else Format)(number, pairs=channels == 2 * antennas)
+    return number
+
+
+def _tuning_and_time(auxi: bytes) -> tuple[float | None, float | None]:
+    """From SpectraVue's record, which HDSDR, SDRuno and SDRangel write too, or from SDR Console's XML."""
+    if b"<?xml" in (text := auxi.replace(b"\0", b""))[:8]:
+        found = (re.search(rb'\b%b="(\d{1,15})"' % key, text) for key in (b"RadioCenterFreq", b"UTCSeconds"))
+        tuning, time = (float(match[1]) or None if match else None for match in found)
+        return tuning, time
+    if len(auxi) < _AUXI.size:
+        return None, None
+    year, month, day, hour, minute, second, milliseconds, hertz = _AUXI.unpack_from(auxi)
+    try:
+        time = datetime(year, month, day, hour, minute, second, 1000 * milliseconds, UTC).timestamp()
+    except ValueError:
+        time = None
+    return float(hertz) or None, time
