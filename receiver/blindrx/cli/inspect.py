@@ -130,7 +130,7 @@ def _windows(chunks: Iterable[Excerpt], first: int, end: float, size: int) -> It
 
     pieces: list[Array] = []
     start = count = 0
-    for samples, index, continues in chunks:
+    for samples, index, continues, *_ in chunks:
         rest = samples[:, max(first - index, 0) : int(np.clip(end - index, 0, samples.shape[1]))]
         at = max(first, index)
         while rest.shape[1]:
