@@ -3,7 +3,7 @@
 import math
 import operator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,13 @@ from blindrx.dsp.jit.kernel import compile_kernels
 from blindrx.dsp.jit.threads import one_thread
 from blindrx.frontend.conditioner import Conditioner
 from blindrx.frontend.tuner import Tuner
+from blindrx.protocols.settings import implied, require_fit
 from blindrx.results import Output, Status
-from blindrx.settings import Settings
+from blindrx.settings import Settings, SettingsError
 from blindrx.waveforms.contract import Engine
+
+if TYPE_CHECKING:
+    from blindrx.protocols.chain import Chain
 
 _SLICE = 1 << 15  # samples that pass through all stages together, and so stay in the processor's cache
 # Steps in frequency that keep a run: cycles a symbol times √(number of points), and cycles a block.
@@ -48,9 +52,16 @@ class Receiver:
     raises a `SettingsError` if a setting is missing or wrong.
     """
 
-    def __init__(self, waveform: str, **settings: Any) -> None:
+    def __init__(self, waveform: str | None = None, **settings: Any) -> None:
+        waveform, settings = implied(waveform, settings)
+        if waveform is None:
+            raise SettingsError(
+                "waveform is missing: only protocol dvb-t, or dvb-s with symbol_rate, implies it"
+            )
         self.waveform = waveforms.canonical(waveform)
         self.settings = waveforms.parse_settings(waveform, settings)
+        require_fit(self.waveform, self.settings)
+        self._chain = _chain_for(self.settings)
         build = waveforms.part(waveform, "demodulator").build
         with one_thread:
             self._engine: Engine = build(self.settings, self._locate)
@@ -74,6 +85,8 @@ class Receiver:
                 if working.shape[1]:
                     self._engine.leakage = self._conditioner.level * self._tuner.leakage
                     outputs += self._engine.process(working)
+        if self._chain:
+            outputs = self._chain.process(outputs, self._level_db, ended=not self._engine.status().locked)
         return self._labelled(outputs)
 
     def flush(self) -> list[Output]:
@@ -108,11 +121,12 @@ class Receiver:
     @property
     def status(self) -> Status:
         status, front = self._engine.status(), self._conditioner
+        status = self._chain.describe(status) if self._chain else status
         renewals = {} if status.channel_estimates is None else {"channel_estimates": status.channel_estimates}
         return replace(
             status,
             reason=status.reason if self._next else Status().reason,
-            level_db=10 * math.log10(front.level) if front.level > 0 else None,
+            level_db=self._level_db,
             warnings=front.warnings + status.warnings,
             counts={**status.counts, **renewals, "blanked_samples": front.blanked},
         )
@@ -123,7 +137,13 @@ class Receiver:
             outputs = self._engine.process(rest) if rest.shape[1] else []
             outputs += self._engine.finish(lost > 0)
         self._origin = self._next = self._next + lost
+        if self._chain:
+            outputs = self._chain.process(outputs, self._level_db, ended=True)
         return self._labelled(outputs)
+
+    @property
+    def _level_db(self) -> float | None:
+        return 10 * math.log10(self._conditioner.level) if self._conditioner.level > 0 else None
 
     def _labelled(self, outputs: list[Output]) -> list[Output]:
         for output in outputs:  # they are frozen for the caller, who has not seen them yet
@@ -140,6 +160,14 @@ def largest_step(settings: Settings) -> float:
     if traits.ofdm or traits.blocks:
         return _BLOCK_STEP * traits.rate / sum((traits.ofdm or traits.blocks or ())[:2])
     return _SYMBOL_STEP * traits.rate / math.sqrt(len(points_of(settings.constellation)))
+
+
+def _chain_for(settings: Settings) -> "Chain | None":
+    if settings.protocol is None:
+        return None
+    from blindrx.protocols.chain import Chain  # here, so that other receivers do not load its kernels
+
+    return Chain(settings)
 
 
 def retuned(settings: Settings, center_offset: float) -> Settings:

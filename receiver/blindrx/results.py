@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 LOSS_REASONS = ("signal_gone", "level_rose", "poor_fit", "gap")
 """The keys of `Status.lock_losses`."""
+FRAME_OUTCOMES = ("frames_good", "frames_corrected", "frames_failed")
+"""The keys that a `protocol` adds to `Status.counts`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,11 +21,16 @@ class Frame:
     """A packet whose checksum holds."""
 
     data: bytes
-    """The whole packet, with its frame check sequence."""
+    """Wi-Fi's whole packet, with its frame check sequence. A protocol's frame, without checksum or parity."""
     bit_rate: float
     mer_db: float
     level_db: float
-    carrier_offset: float
+    carrier_offset: float | None
+    protocol: str = "wifi"
+    input_index: int | None = None
+    """The input sample at which a protocol's frame began. A Wi-Fi frame has that of its `Output`."""
+    corrected: int = 0
+    """Bytes that Reed-Solomon mended, or for AX.25 bits."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +53,16 @@ class Output:
     waveform: str | None = None
     settings: Settings | None = None
     """Those with which this run is received."""
+    frames: tuple[Frame, ...] = ()
+    """The frames that ended here: `frame`, or those of a `protocol`."""
+
+    def __post_init__(self) -> None:
+        if self.frame and not self.frames:
+            object.__setattr__(self, "frames", (self.frame,))
+
+    def offset_of(self, frame: Frame) -> int:
+        """Input samples from the first symbol to the start of one of `frames`, which is mostly earlier."""
+        return 0 if frame.input_index is None else frame.input_index - self.input_index
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,3 +87,5 @@ class Status:
     """Other events since the start, such as `blanked_samples` and `failed_acquisitions`."""
     channel_estimates: int | None = None
     """How often `channel` has been renewed without symbols. None for a receiver that cannot do that."""
+    variant: Mapping[str, str | int] = field(default_factory=dict)
+    """What a `protocol` last found by trial, such as its `code_rate`."""

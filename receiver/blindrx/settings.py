@@ -10,7 +10,7 @@ import re
 import reprlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field, PlainSerializer, ValidationError, ValidationInfo, model_validator
@@ -205,7 +205,68 @@ class Traits(NamedTuple):
     ofdm: Multicarrier | None = None
 
 
-class Settings(Model):
+class ProtocolSettings(Model):
+    """How symbols become frames. A variant that is not given is found by trial."""
+
+    protocol: Annotated[Literal["ax25", "ccsds", "dvb-s", "dvb-t"] | None, Folded] = Field(
+        None, description="decode frames: ax25, ccsds, dvb-s or dvb-t"
+    )
+    frame_bytes: int | None = Field(
+        None, ge=8, le=223 * 8, description="ccsds: a frame's length, without marker and parity (223)"
+    )
+    scrambler: Annotated[Literal["none", "g3ruh", "ccsds", "ccsds-long"] | None, Folded] = Field(
+        None, description="none; g3ruh for ax25; ccsds or ccsds-long for ccsds"
+    )
+    code_rate: Annotated[Literal["none", "1/2", "2/3", "3/4", "5/6", "7/8"] | None, Folded] = Field(
+        None, description="of the convolutional code: 1/2, 2/3, 3/4, 5/6 or 7/8; none for Reed-Solomon alone"
+    )
+    convolutional: Annotated[
+        Literal["ccsds", "nasa-dsn", "ccsds-uninverted", "nasa-dsn-uninverted"] | None, Folded
+    ] = Field(None, description="ccsds at rate 1/2: ccsds or nasa-dsn, or either with -uninverted")
+    precoding: Annotated[Literal["none", "differential"] | None, Folded] = Field(
+        None, description="ccsds: none, or differential for NRZ-M"
+    )
+    polarity: Annotated[Literal["normal", "inverted"] | None, Folded] = Field(
+        None, description="ccsds over fsk: normal if the higher frequency is a 1, else inverted"
+    )
+    rs_basis: Annotated[Literal["dual", "conventional"] | None, Folded] = Field(
+        None, description="ccsds: dual or conventional"
+    )
+    interleaving: int | None = Field(None, description="ccsds: Reed-Solomon words in a frame: 1 to 5, or 8")
+    repairs: int | None = Field(None, ge=0, le=64, description="ax25: most tries to mend a damaged frame (8)")
+
+    @model_validator(mode="after")
+    def _protocol_uses_its_settings(self) -> Self:
+        users = {
+            "repairs": ["ax25"],
+            "scrambler": ["ax25", "ccsds"],
+            "code_rate": ["ccsds", "dvb-s", "dvb-t"],
+        }
+        users |= {"g3ruh": ["ax25"]}
+        for name in list(ProtocolSettings.model_fields)[1:]:
+            value, needed = getattr(self, name), users.get(name, ["ccsds"])
+            if (name, value) == ("code_rate", "none") or (name == "scrambler" and value != "none"):
+                needed = users.get(value, ["ccsds"])
+            if value is not None and self.protocol not in needed:
+                raise wrong(name, value, f"it needs protocol {' or '.join(needed)}")
+        if self.convolutional and self.code_rate not in (None, "1/2"):
+            raise wrong("convolutional", self.convolutional, "only code_rate 1/2 has conventions")
+        if not self.interleaving_depths:
+            name = "frame_bytes" if self.interleaving is None else "interleaving"
+            raise wrong(
+                name, getattr(self, name), "frame_bytes should be 1 to 5, or 8, words of up to 223 bytes"
+            )
+        return self
+
+    @property
+    def interleaving_depths(self) -> list[int]:
+        """Those that a CCSDS frame may have."""
+        size = self.frame_bytes or 223
+        depths = [n for n in (1, 2, 3, 4, 5, 8) if size % n == 0 and size <= 223 * n]
+        return [n for n in depths if self.interleaving in (None, n)]
+
+
+class Settings(ProtocolSettings):
     """What all waveforms share. Each extends it, and gives the class's constants and `traits`."""
 
     EXAMPLE: ClassVar[Mapping[str, Any]]

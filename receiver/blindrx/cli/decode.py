@@ -12,6 +12,7 @@ from blindrx.bits.settings import BitsSettings
 from blindrx.cli import options
 from blindrx.cli.main import Failure
 from blindrx.cli.terminal import Stop, counted, progress, say, scaled
+from blindrx.results import FRAME_OUTCOMES
 from blindrx.settings import Settings, SettingsError, fold_case, wrong
 from blindrx.timeline import Stamp
 
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
 EXAMPLES = """\
 blindrx decode pass.wav -o symbols.cf32
 blindrx decode a.cs16 --sample-rate 2.4M --waveform single-carrier --symbol-rate 500k -o a.cf32 -o a.bits
-blindrx decode capture.sigmf-meta --waveform wifi -o packets.pcap"""
+blindrx decode capture.sigmf-meta --waveform wifi -o packets.pcap
+blindrx decode pass.wav --protocol ax25 -o frames.kiss
+blindrx decode tv.cs16 --sample-rate 10M --protocol dvb-t -o programme.ts"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         type=Path,
         metavar="OUT",
-        help="symbols (.cf32, .sigmf-meta, or - for standard output), Wi-Fi packets (.pcap), "
-        "bits (.bits) or log-likelihood ratios (.llr); may be repeated",
+        help="symbols (.cf32, .sigmf-meta, or - for standard output), frames (.pcap, .kiss), "
+        "transport packets (.ts), bits (.bits) or log-likelihood ratios (.llr); may be repeated",
     )
     add("--config", metavar="TOML", help="take the settings from a config file of the service")
     add("--stream", metavar="NAME", help="which of its streams, if it has several")
@@ -124,9 +127,12 @@ def _check_outputs(receiver: AnyReceiver, kinds: set[str], demapper: Demapper | 
     if not receiver.settings:
         return
     traits = receiver.settings.traits
-    if "packets" in kinds and not traits.has_frames:
-        remedy = f"write {receiver.waveform} to .cf32 or .bits"
-        raise SettingsError(f"only wifi has packets for a .pcap file; {remedy}")
+    protocol = receiver.settings.protocol
+    if "transport" in kinds and protocol not in ("dvb-s", "dvb-t"):
+        raise SettingsError("a .ts file holds transport packets: give --protocol dvb-s or dvb-t")
+    if kinds & {"packets", "kiss"} and not (traits.has_frames or protocol):
+        remedy = f"give --protocol, or write {receiver.waveform} to .cf32 or .bits"
+        raise SettingsError(f"only wifi has packets of its own for a .pcap or .kiss file; {remedy}")
     if demapper and traits.fixed_constellation:
         demapper.settings.require_fit(traits.fixed_constellation)
 
@@ -173,7 +179,7 @@ def _report(
     if blanked := status.counts.get("blanked_samples"):
         warnings = [text for text in warnings if "blanked" not in text]
         warnings.append(f"spikes, NaN or Inf were blanked in {counted(blanked, 'sample')}")
-    report = {
+    report: dict[str, Any] = {
         "v": 1,
         "settings": settings,
         "samples": samples,
@@ -184,6 +190,8 @@ def _report(
         "warnings": warnings,
         "runs": writer.runs,
     }
+    if receiver.settings and receiver.settings.protocol:
+        report |= {name: status.counts.get(name, 0) for name in FRAME_OUTCOMES} | {"variant": status.variant}
     return report | ({"bit_runs": writer.bit_runs} if writer.bit_runs else {})
 
 
@@ -206,11 +214,19 @@ def _summary(report: dict[str, Any], settings: Settings | None, paths: list[Path
         "signal": f"{', '.join(signal)}, centred on {scaled(settings.center_offset, 'Hz')}",
         "symbols": f"{report['symbols']:,}{layers} in {counted(len(report['runs']), 'run')}",
         "MER": f"{report['mer_db']:.1f} dB, estimated" if report["mer_db"] is not None else "",
-        "frames": f"{report['frames']:,} with a good checksum" if settings.traits.has_frames else "",
+        "frames": _frames_summary(report, settings),
         "bits": _bits_summary(report["bit_runs"]) if "bit_runs" in report else "",
         "wrote": ", ".join(map(str, paths)) or "nothing: name a file with -o",
     }
     return "\n".join(f"{name:8}{text}" for name, text in lines.items() if text)
+
+
+def _frames_summary(report: dict[str, Any], settings: Settings) -> str:
+    if not settings.protocol:
+        return f"{report['frames']:,} with a good checksum" if settings.traits.has_frames else ""
+    found = ", ".join(f"{name} {value}" for name, value in report["variant"].items())
+    counts = f"{report['frames_corrected']:,} of them corrected, and {report['frames_failed']:,} failed"
+    return f"{report['frames']:,} of {settings.protocol}, {counts}" + (f"; {found}" if found else "")
 
 
 def _bits_summary(runs: list[dict[str, Any]]) -> str:

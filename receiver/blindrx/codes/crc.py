@@ -1,4 +1,6 @@
-"""Cyclic redundancy checks that take each byte's lowest bit first, for use inside kernels."""
+"""Cyclic redundancy checks that take each byte's lowest bit first."""
+
+import binascii
 
 import numpy as np
 
@@ -17,3 +19,8 @@ def table(polynomial: int) -> Array:
 @inline
 def update(register: int, byte: int, entries: Array) -> int:
     return int(entries[(register ^ byte) & 0xFF] ^ register >> 8)
+
+
+def x25_holds(bits: Array) -> bool:
+    """Whether bits in the order sent, a whole number of bytes, end in their own CRC-16/X.25."""
+    return binascii.crc_hqx(np.packbits(bits).tobytes(), 0xFFFF) == 0x1D0F  # the residue of any good frame

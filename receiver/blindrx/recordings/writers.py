@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
+from blindrx.protocols import kiss
 from blindrx.recordings import pcap, sigmf
 from blindrx.recordings.raw import EXTENSIONS
 from blindrx.recordings.staging import Staging, is_stream
@@ -23,6 +24,8 @@ _KINDS = {
     sigmf.META: "sigmf",
     sigmf.DATA: "sigmf",
     ".pcap": "packets",
+    ".kiss": "kiss",
+    ".ts": "transport",
     ".bits": "bits",
     ".llr": "llrs",
 }
@@ -31,7 +34,9 @@ _KINDS = {
 def kind_of(path: Path) -> str:
     kind = _KINDS.get(path.suffix.lower(), "symbols" if is_stream(path) else None)
     if kind is None:
-        raise wrong("output", path.name, "its name should end in .cf32, .sigmf-meta, .pcap, .bits or .llr")
+        raise wrong(
+            "output", path.name, "its name should end in .cf32, .sigmf-meta, .pcap, .kiss, .ts, .bits or .llr"
+        )
     return kind
 
 
@@ -73,7 +78,6 @@ class ResultWriter:
                 self._files["symbols"].append(data)
             else:
                 self._files[kind_of(path)].append(staging.open(path))
-        self._put("packets", pcap.FILE_HEADER)
 
     @property
     def mer_db(self) -> float | None:
@@ -82,6 +86,8 @@ class ResultWriter:
 
     def write(self, output: Output, stamp: Stamp) -> None:
         self.layers, count = output.symbols.shape
+        if not self.runs:
+            self._put("packets", pcap.file_header((output.settings and output.settings.protocol) or "wifi"))
         if not (output.continues and self.runs):
             run = {"input_index": int(output.input_index), "first_symbol": self.symbols, "count": 0}
             self.runs.append(run | {"mer_db": None, "time": stamp.time, "frequency": stamp.frequency})
@@ -92,10 +98,8 @@ class ResultWriter:
         self._error_energy, self._run_energy = self._error_energy + energy, self._run_energy + energy
         self.runs[-1]["mer_db"] = _mer_db(self.runs[-1]["count"] * self.layers, self._run_energy)
         self._put("symbols", np.ascontiguousarray(output.symbols.T, "<c8"))
-        if output.frame:
-            self.frames += 1
-            seconds, start_time = stamp.input_index / stamp.sample_rate, stamp.later(-stamp.input_index).time
-            self._put("packets", pcap.record(output.frame, seconds, start_time, stamp.frequency))
+        if output.frames:
+            self._write_frames(output, stamp)
         if self._demapper:
             self._write_bits(self._demapper.process(output))
 
@@ -119,6 +123,17 @@ class ResultWriter:
             for run in runs
         ]
         self._put("sigmf", sigmf_metadata(top, captures))
+
+    def _write_frames(self, output: Output, stamp: Stamp) -> None:
+        self.frames += len(output.frames)
+        if self._files["transport"]:
+            self._put("transport", b"".join(frame.data for frame in output.frames))
+        if self._files["kiss"]:
+            self._put("kiss", b"".join(map(kiss.encode, output.frames)))
+        for frame in output.frames if self._files["packets"] else ():
+            began = stamp.later(output.offset_of(frame))
+            seconds, start_time = began.input_index / began.sample_rate, began.later(-began.input_index).time
+            self._put("packets", pcap.record(frame, seconds, start_time, began.frequency))
 
     def _write_bits(self, bits: "Bits") -> None:
         if not (bits.continues and self.bit_runs and self.bit_runs[-1]["resolved"] == bits.resolved):

@@ -7,6 +7,7 @@ from typing import Any
 
 from blindrx import waveforms
 from blindrx.bits.settings import BitsSettings
+from blindrx.protocols.settings import implied, require_fit
 from blindrx.service.settings import (
     MOST_STREAMS,
     InputSettings,
@@ -147,6 +148,7 @@ def _stream(values: _Values) -> StreamConfig:
     source, settings, bits = (_take(model, values) for model in _STREAM_MODELS)
     receiver = {name: value for name, value in values.items() if name not in _BESIDE_RECEIVER}
     waveform = None if _is_auto(values.get("waveform", "auto")) else waveforms.canonical(values["waveform"])
+    waveform, receiver = implied(waveform, receiver)
     if not (source.is_zeromq or source.default_rate or "sample_rate" in receiver):
         raise SettingsError(f"sample_rate (--sample-rate) is missing: {source.input} cannot state it")
     if settings.signal_frequency is not None:
@@ -157,6 +159,8 @@ def _stream(values: _Values) -> StreamConfig:
         elif not source.is_zeromq:
             raise SettingsError("signal_frequency needs frequency, the radio's tuning, too")
     checked = _checked(waveform, receiver, source.default_rate)
+    if waveform:
+        require_fit(waveform, checked)
     if checked.traits.fixed_constellation or "constellation" in receiver:
         bits.require_fit(checked.constellation)
     return StreamConfig(settings, source, bits, waveform, receiver, checked)

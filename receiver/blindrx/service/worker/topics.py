@@ -1,7 +1,7 @@
 """Turns a receiver's results into the messages of one stream."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _SUBSCRIPTION_SECONDS = 0.02
 _RUNS_FOR_EACH_WORKER = 1 << 32
+_FRAME_HEADER = ("bit_rate", "mer_db", "level_db", "carrier_offset", "protocol", "corrected")
 _BITS_HEADER = ("continues", "bits_per_symbol", "resolved", "sync_positions")
 
 
@@ -49,10 +50,8 @@ class Topics:
         self._tally["runs"] += not output.continues
         if self.raw:
             self.raw.send(symbols.T.tobytes())
-        if output.frame:
-            details = asdict(output.frame)
-            self._send("frames", np.frombuffer(details.pop("data"), np.uint8), stamp, **details)
-            self._tally["frames"] += 1
+        if output.frames:
+            self._frames(output, stamp)
         if self.read_subscriptions() or self.llrs:
             self._bits(output, stamp)
 
@@ -75,6 +74,15 @@ class Topics:
         from blindrx.bits.demapper import Demapper
 
         return Demapper(self._stream.bits)
+
+    def _frames(self, output: Output, stamp: Stamp) -> None:
+        self._tally["frames"] += len(output.frames)
+        is_flood = output.frames[0].protocol.startswith("dvb")  # up to 20,000 a second, so only on demand
+        for frame in output.frames if not is_flood or self._publisher.is_wanted("frames") else ():
+            details = {name: getattr(frame, name) for name in _FRAME_HEADER}
+            self._send(
+                "frames", np.frombuffer(frame.data, np.uint8), stamp.later(output.offset_of(frame)), **details
+            )
 
     def _bits(self, output: Output, stamp: Stamp) -> None:
         if self._demapper is None:
