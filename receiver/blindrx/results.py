@@ -89,3 +89,5 @@ class Status:
     """How often `channel` has been renewed without symbols. None for a receiver that cannot do that."""
     variant: Mapping[str, str | int] = field(default_factory=dict)
     """What a `protocol` last found by trial, such as its `code_rate`."""
+    constellation: str | None = None
+    """The last one that it learned, if set to. One with no name is "unknown", and has `points`."""

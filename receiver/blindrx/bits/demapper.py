@@ -9,7 +9,7 @@ from blindrx.bits import llr
 from blindrx.bits.mapping import BitMapping, bit_mapping
 from blindrx.bits.settings import BitsSettings
 from blindrx.bits.sync import Orientation, SyncSearch
-from blindrx.constellations import POINTS
+from blindrx.constellations import points_of
 from blindrx.results import Output
 
 __all__ = ["Bits", "BitsSettings", "Demapper"]
@@ -61,7 +61,7 @@ class Demapper:
 
     def _start_run(self, output: Output) -> None:
         labels, self._constellation = self.settings.bit_mapping, output.constellation
-        fits = labels and len(labels) == len(POINTS[output.constellation])
+        fits = labels and len(labels) == len(points_of(output.constellation))
         mapping = bit_mapping(output.constellation, labels if fits else None)
         self._layers = [_Layer(self.settings, mapping, output.frame is not None) for _ in output.symbols]
 

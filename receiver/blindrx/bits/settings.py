@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from blindrx.constellations import POINTS
+from blindrx.constellations import MOST_POINTS, UNKNOWN, points_of
 from blindrx.settings import Model, fold_case, split_list, wrong
 
 _SHORTEST_WORD, _LONGEST_WORD = 8, 64
@@ -56,7 +56,7 @@ class BitsSettings(Model):
     @field_validator("bit_mapping")
     @classmethod
     def _is_a_permutation(cls, labels: tuple[int, ...] | None) -> tuple[int, ...] | None:
-        if labels is not None and len(labels) not in map(len, POINTS.values()):
+        if labels is not None and not 2 <= len(labels) <= MOST_POINTS:
             needed = "one for each point of the constellation"
             raise ValueError(f"it has {len(labels)} numbers, but needs {needed}")
         if labels is not None and sorted(labels) != list(range(len(labels))):
@@ -85,6 +85,10 @@ class BitsSettings(Model):
 
     def require_fit(self, constellation: str) -> None:
         """Refuses a mapping that is meant for another constellation."""
-        if self.bit_mapping and len(self.bit_mapping) != len(POINTS[constellation]):
-            remedy = f"{constellation} needs {len(POINTS[constellation])} numbers"
+        if (
+            constellation != UNKNOWN
+            and self.bit_mapping
+            and len(self.bit_mapping) != len(points_of(constellation))
+        ):
+            remedy = f"{constellation} needs {len(points_of(constellation))} numbers"
             raise wrong("bit_mapping", self.bit_mapping, remedy)

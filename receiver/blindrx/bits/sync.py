@@ -34,7 +34,8 @@ class SyncSearch:
         self._length, self._errors = len(settings.word), settings.allowed_errors
         self._word = int.from_bytes(int(settings.word, 2).to_bytes(8), signed=True)
         self._size = mapping.bits_per_symbol
-        mirrors = (False,) if known or self._size == 1 else (False, True)
+        has_image = len(mapping.mirrored) and mapping.points.imag.any()
+        mirrors = (False, True) if has_image and not known else (False,)
         turns = range(1 if known or settings.differential else mapping.symmetry)
         self._labels = {
             Orientation(mirror, turn): mapping.turned[turn][mapping.mirrored if mirror else slice(None)]

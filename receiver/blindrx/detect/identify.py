@@ -6,10 +6,11 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from blindrx.arrays import Samples
-from blindrx.detect import cyclic, ofdm, pilots
-from blindrx.detect.baseband import Tuner, unmodulated_amplitude
-from blindrx.detect.spectrum import Band
+from blindrx.detect import ofdm, pilots
 from blindrx.detect.trial import Lock, Trials
+from blindrx.dsp.features import cyclic
+from blindrx.dsp.features.baseband import Tuner, unmodulated_amplitude
+from blindrx.dsp.features.spectrum import Band
 
 _FEATURE_SAMPLES = 1 << 17  # independent ones: 50 blocks of the largest FFT
 _CYCLIC_SAMPLES = 1 << 15  # few enough for a drifting clock to stay in one line

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples, spans
-from blindrx.detect.baseband import Baseband
-from blindrx.detect.spectrum import Band
 from blindrx.dsp.buffer import SLACK
+from blindrx.dsp.features.baseband import Baseband
+from blindrx.dsp.features.spectrum import Band
 from blindrx.dsp.lines import power_of, vertex
 from blindrx.frontend.tuner import Tuner
 from blindrx.settings import Settings

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from blindrx import waveforms
 from blindrx.arrays import Samples
 from blindrx.detect import wifi
-from blindrx.detect.baseband import Activity, Tuner, activity
 from blindrx.detect.episodes import episodes
 from blindrx.detect.identify import Finding, Identifier
 from blindrx.detect.known import Known
-from blindrx.detect.spectrum import Band, Spectrum
 from blindrx.detect.trial import Lock, Trials
+from blindrx.dsp.features.baseband import Activity, Tuner, activity
+from blindrx.dsp.features.spectrum import Band, Spectrum
 from blindrx.dsp.lines import power_of
 from blindrx.pipeline import as_rows
 

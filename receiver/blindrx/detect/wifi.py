@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from blindrx.arrays import Array, Samples
 from blindrx.detect.identify import Finding
-from blindrx.detect.spectrum import Band, Spectrum
 from blindrx.detect.trial import Lock, Trials
+from blindrx.dsp.features.spectrum import Band, Spectrum
 
 _HALF_WIDTH_HZ = 8.3e6
 _RASTER_HZ = 0.5e6  # channels lie on a coarser one, and the receiver reaches 625 kHz

@@ -58,6 +58,11 @@ class _Alignment(NamedTuple):
     """(layers, 1): what undoes each output layer's rotation."""
 
 
+def _restaggered(symbols: Samples, last: complex) -> Samples:
+    """OQPSK with the other rail leading. `last` is the symbol before these."""
+    return np.asarray(np.insert(symbols[:, :-1], 0, last, axis=1).imag - 1j * symbols.real, np.complex64)
+
+
 class Scorer:
     """Scores a stream, and remembers the last `memory` symbols sent."""
 
@@ -67,7 +72,7 @@ class Scorer:
         self._marks: deque[tuple[float, int, int]] = deque()  # input index, first symbol, one past the last
         self._waiting: list[Output] = []
         self._alignment: _Alignment | None = None
-        self._next = 0
+        self._next, self._restaggers, self._last = 0, False, 0j
 
     def expect(self, symbols: Samples, input_index: float = math.inf) -> None:
         """Adds sent symbols. `Radio.input_index` after the read that gave them narrows the search."""
@@ -101,8 +106,14 @@ class Scorer:
         start, end = self._search_range(waiting[0].input_index)
         sent = self._between(start, end + probe.shape[1])
         size = fft.next_fast_len(sent.shape[1])
-        products = fft.fft(probe, size).conj()[:, None] * fft.fft(sent, size)
-        match = fft.ifft(products)[..., : end - start]  # (output layer, sent layer, delay)
+        settings, self._last = waiting[0].settings, 0j
+        probes = (
+            [probe, _restaggered(probe, 0j)] if settings and settings.constellation == "oqpsk" else [probe]
+        )
+        products = fft.fft(probes, size).conj()[:, :, None] * fft.fft(sent, size)
+        matches = fft.ifft(products)[..., : end - start]  # (pairing, output layer, sent layer, delay)
+        pairing = int(abs(matches).max((1, 2, 3)).argmax())
+        match, self._restaggers = matches[pairing], pairing > 0
         delay = int(abs(match).max(1).sum(0).argmax())
         layers, order = linear_sum_assignment(abs(match[..., delay]), maximize=True)
         step = 2 * np.pi / alphabet_of(waiting[0].constellation).symmetry
@@ -131,11 +142,18 @@ class Scorer:
 
     def _compare(self, output: Output, alignment: _Alignment) -> None:
         points, got = alphabet_of(output.constellation), output.symbols * alignment.turns
+        if self._restaggers:
+            got, self._last = (
+                _restaggered(output.symbols, self._last) * alignment.turns,
+                output.symbols[0, -1],
+            )
         sent = self._between(self._next, self._next + got.shape[1])[alignment.order]
         self._next += got.shape[1]
         distance = abs(got - sent)
         far = ~(distance < points.spacing / 2) | (sent == 0)  # only these can be wrong
         errors = np.count_nonzero(~(abs(points.decide(got[far]) - sent[far]) < points.spacing / 4))
+        if points.is_real:  # as the MER counts it
+            distance = np.sqrt(2) * (got - sent).real
         energy = float(np.square(distance).sum(dtype=float))
         self.score += Score(0, got.size, int(errors), energy)
 

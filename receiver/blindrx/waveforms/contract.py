@@ -159,6 +159,22 @@ class Finding(NamedTuple):
     setting: str
     value: str | float
 
+    @property
+    def advice(self) -> str:
+        if isinstance(self.value, str):
+            return f"this looks like {self.value}: set {self.setting}"
+        if self.setting == "symbol_rate":
+            return f"the signal is about {_with_prefix(self.value, 3)}Bd: set symbol_rate"
+        if self.setting == "center_offset":
+            return f"the signal is at about {_with_prefix(self.value, 4)}Hz: set center_offset"
+        return f"the signal fits {self.value:g} better: set {self.setting}"
+
+
+def _with_prefix(value: float, digits: int) -> str:
+    value = float(f"{value:.{digits}g}")
+    scale, prefix = (1e6, "M") if abs(value) >= 1e6 else (1e3, "k") if abs(value) >= 1e4 else (1.0, "")
+    return f"{value / scale:g} {prefix}"
+
 
 class Demodulator(Protocol):
     """A continuous waveform. Windows are (antennas, n), contiguous, and within 3 dB of unit power.
@@ -181,7 +197,7 @@ class Demodulator(Protocol):
     def diagnose(self, window: Samples, learn: bool) -> Finding | None:
         """What a window that could not be acquired holds, judged without the constellation that was set.
 
-        Equalize it blindly and pass the symbols to `dsp.identify`, with `learn` as given.
+        Equalize it blindly and pass the symbols to `dsp.identify.identify`, with `learn` as given.
         """
         return None
 

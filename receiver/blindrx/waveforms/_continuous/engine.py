@@ -8,29 +8,28 @@ holds back doubtful ones until a good one follows. After a loss it searches from
 import math
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from blindrx.arrays import Samples
+from blindrx.constellations import UNKNOWN
 from blindrx.dsp import evidence, lock
 from blindrx.dsp.buffer import SampleBuffer, View
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.results import LOSS_REASONS, Output, Status
 from blindrx.settings import Settings
 from blindrx.waveforms._continuous.level import mean_power, normalising_gain
+from blindrx.waveforms._continuous.reason import Reason
 from blindrx.waveforms._continuous.release import Run
 from blindrx.waveforms._continuous.search import Search
 from blindrx.waveforms._continuous.tones import Notch, find_tones
-from blindrx.waveforms.contract import Demodulator, Locate, Solution, Tracker
+from blindrx.waveforms.contract import Demodulator, Finding, Locate, Solution, Tracker
 
 _DEEPEST_NOTCH = 300  # in amplitude: what is left of a stronger tone is the notch's own error
 _NOTCH_GAIN_DB = 0.2
-_EXPLANATIONS = {
-    "signal_gone": "the signal faded or ended",
-    "level_rose": "the level rose suddenly",
-    "poor_fit": "the symbols stopped fitting the constellation",
-    "gap": "samples were lost",
-}
+_LEARNING_WINDOWS = 4  # times the first: fewer symbols may fit a named alphabet by chance
 
 
 class ContinuousEngine:
@@ -40,6 +39,8 @@ class ContinuousEngine:
         """`make` builds the demodulator from the settings, and again for each alphabet that is learned."""
         self._make, self._settings, self._locate = make, settings, locate
         self._demodulator = make(settings)
+        self._learns = settings.constellation == UNKNOWN
+        self._learned: str | None = None
         self._sizes = self._demodulator.geometry
         self.rate, self.bandwidth, self.leakage = self._sizes.rate, self._sizes.bandwidth, 0.0
         self._buffer = SampleBuffer(settings.antennas)
@@ -51,12 +52,13 @@ class ContinuousEngine:
         self._gain = 1.0
         self._settled = 0  # samples before this one have been put out, or given up
         self._acquired_at = 0  # the start of the window that gave the present lock
-        self._reason = "collecting samples"
+        self._reason = Reason(self._sizes, self._diagnose)
         self._losses = dict.fromkeys(LOSS_REASONS, 0)
         self._counts = Counter(acquisitions=0, failed_acquisitions=0)
 
     def process(self, samples: Samples) -> list[Output]:
         self._buffer.append(samples, self._gain)
+        self._reason.passed(samples.shape[1])
         outputs = self._work(final=False)
         oldest = min(self._settled, self._tracker.needs_from) if self._tracker else self._floor()
         self._buffer.discard(oldest)
@@ -70,7 +72,7 @@ class ContinuousEngine:
             outputs += self._run.close()
             self._end_run()
             self._losses["gap"] += gap
-            self._reason = _EXPLANATIONS["gap"] if gap else "the input paused"
+            self._reason.ended("gap" if gap else "pause")
         self._buffer.clear()
         self._search = Search(self._sizes)
         self._settled, self._gain = 0, 1.0
@@ -79,7 +81,9 @@ class ContinuousEngine:
     def status(self) -> Status:
         losses, counts = dict(self._losses), dict(self._counts)
         if not self._tracker:
-            return Status(reason=self._reason, lock_losses=losses, counts=counts)
+            return Status(
+                reason=str(self._reason), lock_losses=losses, counts=counts, constellation=self._learned
+            )
         mer_db, carrier, clock, warnings = self._tracker.estimates()
         reason = f"the symbols fit {self._demodulator.alphabet.name}"
         if self._run.too_poor:
@@ -96,6 +100,7 @@ class ContinuousEngine:
             warnings,
             losses,
             counts,
+            constellation=self._learned,
         )
 
     def channel(self) -> Samples | None:
@@ -140,23 +145,24 @@ class ContinuousEngine:
         window = self._buffer.view().between(start, end)
         power = mean_power(window)
         if power == 0:
-            self._reason = "the input is all zeros"
+            self._reason.empty("the input is all zeros")
             return
         if power < self.leakage * self._gain**2:
-            self._reason = "the band holds nothing but the leakage of a signal outside it"
+            self._reason.empty("the band holds nothing but the leakage of a signal outside it")
             return
         gain = normalising_gain(power / self._gain**2) / self._gain
         if self._sizes.margin:
             start = min(max(start - self._sizes.margin, self._floor()), start)
             window = self._buffer.view().between(start, end)
         window = window * np.float32(gain)
-        solution, notched = self._solve(window, start, patient), None
+        solution, notched = self._solve(window, start, patient, self._learns), None
         if tones := find_tones(window, self._sizes.first, self._sizes.least_tone):
             window = tones.copied().without(window)
             boost = normalising_gain(mean_power(window) + 1e-12)
-            notched = (
-                self._solve(window * np.float32(boost), start, patient) if boost < _DEEPEST_NOTCH else None
-            )
+            if boost < _DEEPEST_NOTCH:
+                notched = self._solve(
+                    window * np.float32(boost), start, patient, self._learns and not solution
+                )
             if (
                 solution
                 and notched
@@ -172,29 +178,56 @@ class ContinuousEngine:
         onset = self._floor() if self._sizes.retraces else self._onset(solution, start, end)
         if onset is None:
             self._notch = None
-            self._fail(end - start)
+            self._fail(window)
             return
         solution, onset = self._reach_back(solution, onset, end - start)
         self._tracker, self._settled, self._acquired_at = solution(onset), onset, start
         self._counts["acquisitions"] += 1
 
-    def _solve(self, window: Samples, start: int, patient: bool = False) -> Solution | None:
-        if not self._demodulator.detect(window):
-            self._reason = "the input shows no signal of this waveform; check the rates and center_offset"
-            return None
-        try:
-            solution = self._demodulator.acquire(window, start, patient)
-        except np.linalg.LinAlgError:
-            solution = None  # a degenerate window, such as a bare tone
-        if solution is None:
-            self._fail(window.shape[1])
+    def _solve(
+        self, window: Samples, start: int, patient: bool = False, learn: bool = False
+    ) -> Solution | None:
+        """If it may `learn`, and the alphabet so far does not fit, it changes to the one that does."""
+        shows = self._demodulator.detect(window)
+        solution = self._acquire(window, start, patient) if shows and (self._learned or not learn) else None
+        if learn and not solution and self._learn(window, patient):
+            solution = (self._demodulator.detect(window) and self._acquire(window, start, patient)) or None
+        if not solution and shows:
+            self._fail(window)
+        elif not solution:
+            self._reason.empty()
         return solution
 
-    def _fail(self, samples: int) -> None:
-        self._search.charge(samples)
+    def _acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
+        with suppress(np.linalg.LinAlgError):  # a degenerate window, such as a bare tone
+            return self._demodulator.acquire(window, start, patient)
+        return None
+
+    def _learn(self, window: Samples, patient: bool) -> bool:
+        if patient and window.shape[1] < _LEARNING_WINDOWS * self._sizes.first:
+            return False
+        finding = self._diagnose(window, learn=True)
+        if not (finding and finding.setting == "constellation" and isinstance(finding.value, str)):
+            return False
+        self._learned = finding.value
+        self._demodulator = self._make(self._settings.model_copy(update={"constellation": finding.value}))
+        self._run = self._new_run()
+        return True
+
+    def _diagnose(self, window: Samples, learn: bool = False) -> Finding | None:
+        with one_thread, suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            finding = self._demodulator.diagnose(window, learn)
+            if learn or not finding or finding.value != getattr(self._settings, finding.setting):
+                return finding
+        return None
+
+    def _fail(self, window: Samples | None) -> None:
+        self._search.charge(0 if window is None else window.shape[1])
         self._counts["failed_acquisitions"] += 1
-        name = self._demodulator.alphabet.name
-        self._reason = f"there is a signal, but it does not fit {name}: it is too weak, or a setting is wrong"
+        if self._learns:
+            self._reason.failed("any alphabet", None)
+        else:
+            self._reason.failed(self._settings.constellation, window)
 
     def _onset(self, solution: Solution, start: int, end: int) -> int | None:
         """The earliest sample, to an eighth of a tile, from which the solution holds."""
@@ -251,16 +284,17 @@ class ContinuousEngine:
         if brief:
             self._search.charge(sizes.first)  # a lock that does not last must back off too
         if run.start is None and sizes.retraces:
-            self._fail(0)
+            self._fail(None)
             return
         self._settled = min(self._settled + (sizes.tile if run.start is None else 0), view.end)
         reason = "signal_gone" if run.level < 0.6 else "level_rose" if run.level > 3 else "poor_fit"
         self._losses[reason] += 1
-        self._reason = _EXPLANATIONS[reason]
+        self._reason.ended(reason)
         self._search.restart(self._settled)
 
     def _end_run(self) -> None:
         if self._tracker and self._run.start is not None:
+            self._reason.locked()
             with np.errstate(all="ignore"):
                 channel = self._tracker.channel()
             if math.isfinite(mean_power(channel[:, 0])):

@@ -6,11 +6,13 @@ from functools import partial
 from blindrx.arrays import Samples
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms import contract
-from blindrx.waveforms.contract import Geometry, Solution
+from blindrx.waveforms.contract import Finding, Geometry, Solution
 from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired, acquire
-from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
+from blindrx.waveforms.single_carrier.acquire.clock import Clock, clock_of
+from blindrx.waveforms.single_carrier.acquire.naming import name_of
 from blindrx.waveforms.single_carrier.layout import Layout, working_rate
 from blindrx.waveforms.single_carrier.settings import Settings
+from blindrx.waveforms.single_carrier.track.staggered import StaggeredTracker
 from blindrx.waveforms.single_carrier.track.tracker import Tracker
 
 _FEWEST_LAGS = 4
@@ -24,21 +26,20 @@ def layout_of(settings: Settings) -> Layout:
     rate, _ = working_rate(settings.sample_rate, settings.symbol_rate, carrier_range)
     lags = max(-(-settings.equalizer_taps // 2), _FEWEST_LAGS)
     reach = min(carrier_range, rate / 2) / settings.symbol_rate
-    return Layout(
-        alphabet_of(settings.constellation), settings.symbol_rate, rate, reach, settings.antennas, lags
-    )
+    plain = Layout(alphabet_of("qpsk"), settings.symbol_rate, rate, reach, settings.antennas, lags)
+    return plain.with_constellation(settings.constellation)
 
 
 class Demodulator(contract.Demodulator):
     def __init__(self, settings: Settings) -> None:
         self._layout = layout = layout_of(settings)
-        self.alphabet, samples = layout.alphabet, layout.samples_per_symbol
+        self.alphabet, samples = alphabet_of(settings.constellation), layout.samples_per_symbol
         first = max(layout.size, 32) * _SYMBOLS_PER_TAP * math.isqrt(max(layout.alphabet.size // 16, 1))
         longest = min(_MOST_SYMBOLS * samples, _MOST_SAMPLES)
         bins = min(max(1 << math.ceil(math.log2(3 * samples)), 16), 1024)
         self.geometry = Geometry(
             *working_rate(
-                settings.sample_rate, layout.symbol_rate, layout.carrier_range * layout.symbol_rate
+                settings.sample_rate, settings.symbol_rate, layout.carrier_range * layout.symbol_rate
             ),
             shortest=math.ceil((_FEWEST_SYMBOLS + layout.lags + 8) * samples),
             first=math.ceil(min(first * samples, longest)),
@@ -53,7 +54,7 @@ class Demodulator(contract.Demodulator):
 
     def detect(self, window: Samples) -> bool:
         layout = self._layout
-        self._clock = clock = find_clock(window, layout.samples_per_symbol, layout.carrier_range)
+        self._clock = clock = clock_of(layout, window)
         # A short window may be too short for the clock's line, but not for the shape of the spectrum.
         short = max(_SHORT_WINDOW * layout.samples_per_symbol, self.geometry.first + 4 * self.geometry.margin)
         return clock.visible or (clock.shaped and window.shape[1] <= short)
@@ -62,4 +63,8 @@ class Demodulator(contract.Demodulator):
         if (found := acquire(self._layout, window, start, self._clock, self._last, patient)) is None:
             return None
         self._last = found
-        return partial(Tracker, self._layout, found)
+        return partial(StaggeredTracker if self._layout.is_staggered else Tracker, self._layout, found)
+
+    def diagnose(self, window: Samples, learn: bool) -> Finding | None:
+        name = name_of(self._layout, window, learn)
+        return Finding("constellation", name) if name else None

@@ -8,12 +8,15 @@ k]; for a real alphabet it is the real part of that, which makes the equalizer w
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from blindrx.arrays import Floats
+import numpy as np
+
+from blindrx.arrays import Floats, Samples
+from blindrx.constellations import TURNED, Turned
 from blindrx.dsp import resample
-from blindrx.dsp.alphabet import Alphabet
+from blindrx.dsp.alphabet import Alphabet, alphabet_of
 
 PASSBAND = 0.76
 """In symbol rates on each side of the carrier: a roll-off of a half."""
@@ -40,6 +43,28 @@ class Layout:
     @property
     def samples_per_symbol(self) -> float:
         return self.rate / self.symbol_rate
+
+    @property
+    def is_staggered(self) -> bool:
+        """Whether real symbols take the two rails in turn."""
+        return bool(self.turn) and self.alphabet.is_real
+
+    def with_constellation(self, constellation: str) -> "Layout":
+        """The same input and the same rate of output symbols."""
+        turned = TURNED.get(constellation, Turned(constellation, constellation, 0.0))
+        return replace(
+            self,
+            alphabet=alphabet_of(turned.stepped),
+            symbol_rate=self.symbol_rate * turned.steps / self.pulse_width,
+            carrier_range=self.carrier_range * self.pulse_width / turned.steps,
+            turn=turned.turn,
+            pulse_width=turned.steps,
+        )
+
+    def with_turn(self, channel: Samples) -> Samples:
+        """Turns a response from symbols to columns into the one to samples."""
+        turns = np.exp(2j * np.pi * self.turn * (np.arange(channel.shape[-1]) // 2))
+        return np.asarray(channel * turns, np.complex64)
 
     @property
     def size(self) -> int:

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from blindrx import settings
+from blindrx.constellations import points_of
 from blindrx.settings import Complex, Hertz, Rate, Traits, split_list, wrong
 
 MOST_TAPS = 512
@@ -76,6 +77,19 @@ class Settings(settings.Settings):
         if self.equalizer_taps * self.antennas > MOST_TAPS:
             most = f"with {self.antennas} antennas it should be at most {MOST_TAPS // self.antennas}"
             raise wrong("equalizer_taps", self.equalizer_taps, most)
+        return self
+
+    @model_validator(mode="after")
+    def _points_can_be_found(self) -> Self:
+        """A blind equalizer seeks the output that is least like Gaussian noise, and DC is taken out before it."""
+        points = points_of(self.constellation)
+        gaussian = 2 if any(point.imag for point in points) else 3
+        if abs(sum(points)) > 0.05 * len(points):
+            raise wrong("constellation", list(points), "the mean of the points should be 0")
+        if sum(abs(point) ** 4 for point in points) > 0.95 * gaussian * len(points):
+            raise wrong(
+                "constellation", list(points), "the points are spread like noise, and cannot be equalized"
+            )
         return self
 
     @model_validator(mode="after")

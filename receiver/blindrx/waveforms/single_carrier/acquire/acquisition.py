@@ -1,7 +1,6 @@
 """Blind acquisition on one window: a start, the carrier, soft decisions, the best delay, and feedback."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,8 +8,7 @@ import numpy as np
 
 from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import evidence, fir
-from blindrx.dsp.alphabet import Alphabet
-from blindrx.dsp.carrier import Carrier, chirp, follow_line
+from blindrx.dsp.carrier import follow_line
 from blindrx.dsp.classify import Match
 from blindrx.dsp.decide import CERTAIN, TAPS, efficiency
 from blindrx.dsp.lines import power_of
@@ -18,8 +16,17 @@ from blindrx.dsp.loops import Sampler, new_sampler
 from blindrx.dsp.resample import lead, length
 from blindrx.waveforms.single_carrier.acquire import dfe, starts
 from blindrx.waveforms.single_carrier.acquire.capture import Capture
-from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
+from blindrx.waveforms.single_carrier.acquire.clock import Clock
 from blindrx.waveforms.single_carrier.acquire.impostors import beats, fits_between
+from blindrx.waveforms.single_carrier.acquire.opening import (
+    FEWEST_SYMBOLS,
+    SYMBOLS_PER_TAP,
+    kurtosis_of,
+    modulated,
+    openings,
+    prepare,
+    tuned_to,
+)
 from blindrx.waveforms.single_carrier.acquire.refine import (
     Fit,
     clock_stretch,
@@ -41,15 +48,10 @@ from blindrx.waveforms.single_carrier.layout import Layout
 from blindrx.waveforms.single_carrier.taps import in_rows, in_time, preconditioner
 
 _FAINTEST_LINE = 5.0  # the strength of a carrier's line that is worth a fit
-_SYMBOLS_PER_TAP = 4  # with fewer, a start is not improved on
-_FEWEST_SYMBOLS = 96
-_MOST_STARTS = 3
 _OFF_CENTRE = 0.2  # cycles a symbol between carrier and band: MSK fits BPSK at a quarter
 _BEYOND = 0.1  # the range
 _ALIAS_MARGIN = 0.02
 _WEAK, _MOST_CHANCE = 0.7, 0.12  # below this efficiency, a window should be long enough for so little chance
-_LEAKAGE, _QUIET = 2e-5, 0.4  # of the window's power, and of a burst's
-_PATTERNED = 0.6
 _MISFIT = 15.0  # nats
 _CLEAN = 1 / 40  # noise, over the squared spacing
 _EDGE_LEVEL = 10**-2.3
@@ -86,28 +88,11 @@ def acquire(
     layout: Layout, window: Samples, start: int, clock: Clock, last: Acquired | None, patient: bool
 ) -> Acquired | None:
     """`start` is the index of the window's first sample. If `patient`, a longer window may follow."""
-    error = clock.error if clock.visible or not last else last.clock_error
-    whole, ramp, best = Capture.of(layout, window, error, clock.centre), 0.0, None
-    if whole.symbols < _FEWEST_SYMBOLS or (capture := _data_part(whole)) is None:
+    if (prepared := prepare(layout, window, clock, last.clock_error if last else None)) is None:
         return None
-    if 2 * capture.symbols < whole.symbols:  # a preamble may have misled the clock
-        first = int(capture.first)
-        part = window[:, first : first + math.ceil((capture.columns + 8) * layout.samples_per_symbol)]
-        if (
-            own := find_clock(part, layout.samples_per_symbol, layout.carrier_range)
-        ).visible or not clock.visible:
-            clock, error = own, own.error if own.visible else error
-        capture = replace(
-            capture,
-            step=layout.samples_per_symbol / 2 / (1 + error),
-            frequency=own.centre / layout.samples_per_symbol,
-        )
-    if layout.alphabet.is_real:
-        if (line := _squared_line(capture)).strength < 0:
-            return None
-        capture, ramp = _tuned(capture, line), line.ramp
+    (capture, clock, ramp), best = prepared, None
     least = math.inf
-    for kurtosis, taps in _starts(capture, last):
+    for kurtosis, taps in openings(capture, last.forward.design.taps if last else None):
         attempt, least = _Attempt.begin(capture, taps, ramp), min(least, kurtosis)
         if attempt and (best is None or attempt.score > best.score):
             best = attempt
@@ -116,89 +101,10 @@ def acquire(
     # The sum of two symbols of QPSK can be 16-QAM. But a start has then found a lower kurtosis.
     if (
         not best
-        or _kurtosis(best.fit.symbols, layout.alphabet) > least + 0.12 + 8 * layout.size / capture.symbols
+        or kurtosis_of(best.fit.symbols, layout.alphabet) > least + 0.12 + 8 * layout.size / capture.symbols
     ):
         return None
     return best.conclude(start, clock, patient * int(window.shape[1] / layout.samples_per_symbol))
-
-
-def _data_part(capture: Capture) -> Capture | None:
-    """Without the pauses around a burst, and without a lead or idle pattern that repeats in 16 symbols.
-
-    None if there is nothing else, or only what the filter lets through of a neighbour.
-    """
-    rows = capture.padded[:, capture.layout.lags // 2 :][:, : capture.symbols + 16]
-    powers = power_of(rows[:, :-16]).mean(0).reshape(-1, 8).mean(1)
-    repeats = (rows[:, 16:] * rows[:, :-16].conj()).mean(0).reshape(-1, 8).mean(1)
-    loud = np.partition(powers, 7 * len(powers) // 8)[7 * len(powers) // 8]
-    is_data = abs(np.convolve(repeats, np.ones(5), "same")) < _PATTERNED * np.convolve(
-        powers, np.ones(5), "same"
-    )
-    first, end = evidence.best_part(np.minimum(powers / loud, 1) * is_data - _QUIET)
-    return (
-        capture.around(8 * first, 8 * end, _FEWEST_SYMBOLS) if loud > _LEAKAGE and end - first > 5 else None
-    )
-
-
-def _squared_line(capture: Capture) -> Carrier:
-    """Every product of two samples of a real alphabet holds a line at twice the carrier, on any channel."""
-    rows, count = starts.matched_rows(capture.layout, capture.rows[:4]), capture.symbols
-    products = np.vstack([rows[:, 1 : 1 + count] * rows[:, 1 + lag : 1 + lag + count] for lag in range(3)])
-    line = follow_line(products / np.float32(len(products) ** 0.5)).over(2)
-    return line._replace(
-        strength=(line.strength + math.log(count) - 1) * len(products) ** 0.5 - math.log(count)
-    )
-
-
-def _tuned(capture: Capture, carrier: Carrier) -> Capture:
-    """The part in which the carrier holds, without it."""
-    part = capture.around(carrier.first, carrier.end, _FEWEST_SYMBOLS)
-    part = replace(part, frequency=part.frequency + carrier.frequency / (2 * part.step))
-    return part.times(chirp(0.0, -carrier.ramp, part.columns)) if carrier.ramp else part
-
-
-def _modulated(taps: Array, frequency: float) -> Array:
-    """The same equalizer, for columns from which so many more cycles a symbol have been taken."""
-    return in_rows(in_time(taps) * np.exp(1j * np.pi * frequency * np.arange(2 * taps.shape[1])))
-
-
-def _starts(capture: Capture, last: Acquired | None) -> Iterator[starts.Opened]:
-    """The likeliest to succeed first."""
-    layout, count = capture.layout, capture.symbols
-    alphabet, covariance = layout.alphabet, covariance_of(layout, capture.rows)
-    inverse = preconditioner(covariance, layout.lags, alphabet.is_real, starts.LOADING)
-    descent = starts.Descent(layout, capture.padded, count, inverse)
-    plain = [descent.run(starts.matched_filter(layout, covariance), 0)]
-    if last and len(last.forward.design.taps) == len(capture.rows):
-        shifted = starts.at_each_timing(last.forward.design.taps)
-        tried = [descent.run(taps * phase, 0) for taps in shifted for phase in _phases(capture, taps)]
-        plain = sorted([*plain, min(tried, key=lambda one: one.kurtosis)], key=lambda one: one.kurtosis)
-    gaussian = 3 if alphabet.is_real else 2
-    found = []
-    if count >= _SYMBOLS_PER_TAP * layout.size:
-        found = descent.search([plain[0].taps], alphabet.kurtosis + 0.12 * (gaussian - alphabet.kurtosis))
-    # Each tap can lower the kurtosis by chance, and a fit that did only that is the worse start.
-    chance = 3 * layout.size / count * (gaussian - 1)
-    ranked = sorted(
-        [*found[:2], *(one._replace(kurtosis=one.kurtosis - chance) for one in plain)],
-        key=lambda one: one.kurtosis,
-    )
-    for one in ranked[:_MOST_STARTS]:
-        if one.kurtosis < gaussian - 3 / math.sqrt(count):
-            yield one
-
-
-def _kurtosis(z: Array, alphabet: Alphabet) -> float:
-    power = z.real**2 if alphabet.is_real else power_of(z)
-    return float(len(z) * (power @ power) / power.sum() ** 2)
-
-
-def _phases(capture: Capture, taps: Array) -> list[complex]:
-    """What puts most of the output on the real rail, where that matters."""
-    if not capture.layout.alphabet.is_real:
-        return [1]
-    z = fir.apply(capture.rows, taps)
-    return [complex(np.exp(-0.5j * np.angle(z @ z)))]
 
 
 class _Attempt:
@@ -209,7 +115,7 @@ class _Attempt:
         self._ramp, self._steady, self._freedom = ramp, float(capture.symbols), 1.0
         self._covariance = covariance_of(layout, capture.rows)
         self._inverse = self._preconditioner(LOADING)
-        self._steers = capture.symbols >= _SYMBOLS_PER_TAP * layout.size
+        self._steers = capture.symbols >= SYMBOLS_PER_TAP * layout.size
         self._wandered = 0
         self.fit = self._refined(capture, start, noise)
 
@@ -219,7 +125,7 @@ class _Attempt:
         alphabet = capture.layout.alphabet
         z = fir.apply(capture.rows, taps)[: capture.symbols]
         gaussian = 3 if alphabet.is_real else 2
-        share = math.sqrt(max(gaussian - _kurtosis(z, alphabet), 1e-3) / (gaussian - alphabet.kurtosis))
+        share = math.sqrt(max(gaussian - kurtosis_of(z, alphabet), 1e-3) / (gaussian - alphabet.kurtosis))
         noise = min(
             max((1 / share - 1) * (gaussian - 1), min(alphabet.spacing**2 / 8, 0.03)),
             0.6 * alphabet.spacing**2,
@@ -234,7 +140,7 @@ class _Attempt:
         m, extra, options = alphabet.harmonic, alphabet.harmonic // alphabet.symmetry, []
         for alias in range(-(extra // 2), extra - extra // 2):
             carrier = line._replace(frequency=line.frequency + alias).over(m)
-            tuned, turned = _tuned(capture, carrier), _modulated(taps, carrier.frequency)
+            tuned, turned = tuned_to(capture, carrier), modulated(taps, carrier.frequency)
             z = fir.apply(tuned.rows, turned)[: tuned.symbols] * scale
             phase = np.angle(alphabet.strip(z, max(noise, 0.02)).sum())
             for axis in np.exp(-1j * (phase + 2 * np.pi * np.arange(extra)) / m):
@@ -282,7 +188,7 @@ class _Attempt:
         gains = evidence.of(fit.symbols, fit.noise / 2, self._layout.alphabet)[0]
         first, end = evidence.best_part(gains)
         if gains[first:end].sum() > gains.sum() + _MISFIT and gains.mean() > 0.2:
-            self._recaptured(fit.capture.around(first, end, _FEWEST_SYMBOLS), fit.taps)
+            self._recaptured(fit.capture.around(first, end, FEWEST_SYMBOLS), fit.taps)
 
     def _best_delay(self) -> None:
         """A start settles on the nearest delay. The decisions show what every other one would give."""
@@ -345,11 +251,13 @@ class _Attempt:
         """
         layout, fit = self._layout, self.fit
         coarse = clock.centre - fit.capture.frequency * layout.samples_per_symbol
+        if layout.is_staggered:
+            return coarse  # its clock's lines give the carrier itself
         frequencies = np.arange(-128, 128) / 128
         level = (
-            power_of(np.fft.fft(channel[:, 0], 256))
+            power_of(np.fft.fft(layout.with_turn(channel)[:, 0], 256))
             .sum(0)
-            .take(np.rint((frequencies - layout.turn) * 128).astype(int), mode="wrap")
+            .take(np.rint(frequencies * 128).astype(int), mode="wrap")
         )
         floor = 12 * channel.shape[2] * (fit.noise + 0.02) / (len(fit.symbols) * worth(fit) ** 0.5)
         above = frequencies[level > max(_EDGE_LEVEL, floor) * level[abs(frequencies) < 0.5].mean()]
@@ -380,7 +288,7 @@ class _Attempt:
             tuned = replace(
                 self.fit.capture, frequency=self.fit.capture.frequency + alias / (2 * self.fit.capture.step)
             )
-            taps = _modulated(self.fit.taps, alias)
+            taps = modulated(self.fit.taps, alias)
             taps = taps * np.exp(-1j * np.angle(fir.apply(tuned.rows, taps)[0] / self.fit.symbols[0]))
             self._covariance = covariance_of(layout, tuned.rows)
             self._inverse = self._preconditioner(LOADING)

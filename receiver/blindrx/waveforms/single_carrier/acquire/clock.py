@@ -10,10 +10,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, signal, special
 
 from blindrx.arrays import Array, Samples
+from blindrx.dsp.features.cyclic import paired_lines
 from blindrx.dsp.lines import power_of, vertex
+from blindrx.waveforms.single_carrier.layout import Layout
 
 LARGEST_ERROR = 0.0125
 _PARTS = 16  # sub-bands in a symbol rate
@@ -86,3 +88,16 @@ def find_clock(window: Samples, samples_per_symbol: float, carrier_range: float)
     centre = np.average(centres[near], weights=np.maximum(evidence[near, column + 1] - 1.5, 1e-9))
     error = (offset + round(symbols)) / symbols - 1
     return Clock(error, float(centre) - error / 2, True, True)
+
+
+def clock_of(layout: Layout, window: Samples) -> Clock:
+    """A real alphabet with a turn may have no line in x·x*, and is found by the two in x²."""
+    samples = layout.samples_per_symbol
+    if not layout.is_staggered:
+        return find_clock(window, samples, layout.carrier_range)
+    if samples < 4 * layout.carrier_range + 1.2:  # the lines would alias
+        window, samples = signal.resample(window, 2 * window.shape[1], axis=1), 2 * samples
+    pair = paired_lines(window, (1 - LARGEST_ERROR) / samples, (1 + LARGEST_ERROR) / samples)
+    if pair is None:
+        return Clock(0.0, 0.0, False, False)
+    return Clock(pair.rate * samples - 1, pair.carrier * samples, True, True)

@@ -37,7 +37,7 @@ def fits_between(layout: Layout, rows: Samples, taps: Array, noise: float, margi
     A real alphabet with a turn may: its other rail holds the next symbol.
     """
     alphabet = layout.alphabet
-    if layout.turn and alphabet.is_real:
+    if layout.is_staggered:
         return False
     later = in_rows(np.roll(np.pad(in_time(taps), ((0, 0), (0, 2))), 1, axis=1))
     z, late = fir.apply(rows, taps)[:-1], fir.apply(rows, later)

@@ -6,8 +6,10 @@ from blindrx.arrays import Samples
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.resample import length
 from blindrx.waveforms import contract
-from blindrx.waveforms.contract import Geometry
+from blindrx.waveforms.contract import Finding, Geometry
 from blindrx.waveforms.single_carrier.acquire.clock import Clock, find_clock
+from blindrx.waveforms.single_carrier.acquire.naming import name_of
+from blindrx.waveforms.single_carrier.layout import Layout
 from blindrx.waveforms.single_carrier.methods.acquisition import Acquisition
 from blindrx.waveforms.single_carrier.methods.loop import INTERPOLATOR
 from blindrx.waveforms.single_carrier.methods.tracker import Acquired, Shape
@@ -18,6 +20,7 @@ _SYMBOLS_PER_LAG = 128  # for QPSK; up to four times as many for denser constell
 _LONGEST_SYMBOLS = 16_384
 _BAND = 0.45  # of the working rate, on each side
 _CARRIER_RANGE = 0.25  # symbol rates
+_NAMING_LAGS = 16
 _SHORT_WINDOW = 2048  # symbols
 
 
@@ -47,6 +50,14 @@ class Demodulator(contract.Demodulator):
 
     def acquire(self, window: Samples, start: int, patient: bool) -> Acquired | None:
         return Acquisition(self._settings, self._shape, window, self._clock(window)).run(start)
+
+    def diagnose(self, window: Samples, learn: bool) -> Finding | None:
+        shape, rate = self._shape, self.geometry.rate
+        layout = Layout(
+            self.alphabet, self._settings.symbol_rate, rate, _CARRIER_RANGE, shape.antennas, _NAMING_LAGS
+        )
+        name = name_of(layout, window, learn, turns=False)
+        return Finding("constellation", name) if name else None
 
     def _clock(self, window: Samples) -> Clock:
         return find_clock(window, self._shape.samples_per_symbol, _CARRIER_RANGE)

@@ -224,8 +224,8 @@ class Tracker:
     def channel(self) -> Samples:
         rows, targets = self._forward.recent()
         if len(targets) < 16 * self._layout.lags:
-            return self._forward.channel.copy()
-        return estimate_channel(rows, targets, self._layout.lags)
+            return self._layout.with_turn(self._forward.channel)
+        return self._layout.with_turn(estimate_channel(rows, targets, self._layout.lags))
 
     @property
     def _beyond(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples, spans
-from blindrx.detect.spectrum import Band
+from blindrx.dsp.features.spectrum import Band
 from blindrx.dsp.lines import power_of
 
 _CELL = 64  # independent samples in each measurement of power

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples
-from blindrx.detect.baseband import Baseband, background
+from blindrx.dsp.features.baseband import Baseband, background
 from blindrx.dsp.lines import Line, power_of, vertex
 
 OVERSAMPLING = 2.1
@@ -14,6 +14,7 @@ OVERSAMPLING = 2.1
 
 _LAGS = range(0, 16, 2)  # about five symbols, which covers the echoes and the tails of the pulses
 _SIGNIFICANT = 13.0  # standard deviations; the background has an exponential tail, over 1e5 frequencies
+_BALANCE = 1 / 25  # BPSK has lines at 2·carrier ± R too, but far weaker than the one between them
 _LONGEST_BLOCK, _MOST_GUARD = 320, 64
 _HARMONICS = 4
 _DIP = 0.55  # of the plateau; a repeated sync word makes the power periodic too, but leaves no such hole
@@ -54,6 +55,36 @@ def symbol_rates(white: Baseband, lowest: float, highest: float) -> list[Line]:
         return ratio > 1.5 and abs(ratio - round(ratio)) < 2e-3 and other.strength > 0.2 * line.strength
 
     return [line for line in lines if not any(overtone(line, other) for other in lines)]
+
+
+class Pair(NamedTuple):
+    rate: float
+    carrier: float
+    """Both in cycles a sample."""
+
+
+def paired_lines(x: Samples, lowest: float, highest: float) -> Pair | None:
+    """The two lines in the squares of (antennas, n) samples of Σ b[k]·jᵏ·p(t − k/R), at 2·carrier ± R/2.
+
+    That is OQPSK at R/2, and MSK at R. The rate R is sought between the limits. The squares must not alias.
+    """
+    size, count = fft.next_fast_len(2 * x.shape[1]), x.shape[1]
+    lags = np.unique(np.rint(np.arange(3) / (1.5 * highest)).astype(int))  # echoes may cancel a line at one
+    total = fft.fftshift(sum(power_of(fft.fft(x[:, d:] * x[:, : count - d], size)).sum(0) for d in lags))
+    usual = background(total, max(size // 128, min(96, size)))
+    score = np.log(2) * total / (usual + 0.01 * usual.max() + 1e-30)
+    first = int(score.argmax())
+    distances = abs(np.arange(size) - first)
+    possible = (distances >= lowest * size - 2) & (distances <= highest * size + 2)
+    second = int((score * possible).argmax())
+    if not (
+        score[first] > np.log(count) + 5 and possible[second] and score[second] > np.log(possible.sum()) + 5
+    ):
+        return None
+    if total[second] < _BALANCE * total[first]:
+        return None
+    low, high = sorted((vertex(np.sqrt(total), at) - size // 2) / size for at in (first, second))
+    return Pair(high - low, (low + high) / 4)
 
 
 def centre_of(baseband: Baseband, rate: float) -> float:

@@ -1,0 +1,1 @@
+"""What samples show with no settings: their bands, when those are active, and their periods."""
