@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from blindrx import waveforms
 from blindrx.arrays import Array, Samples
 from blindrx.constellations import points_of
+from blindrx.diagnosis import Diagnosis
 from blindrx.dsp.jit.kernel import compile_kernels
 from blindrx.dsp.jit.threads import one_thread
 from blindrx.frontend.conditioner import Conditioner
@@ -67,6 +68,7 @@ class Receiver:
             self._engine: Engine = build(self.settings, self._locate)
         self._tuner = Tuner(self.settings, self._engine.rate, self._engine.bandwidth)
         self._conditioner = Conditioner(self.settings.antennas, self.settings.sample_rate, self._tuner.ratio)
+        self._diagnosis = Diagnosis(self.settings)
         self._origin = 0  # the input index of the first sample since the last flush
         self._next = 0
 
@@ -78,13 +80,15 @@ class Receiver:
         """Takes real or complex samples of shape (n,) or (antennas, n), and returns what is now locked."""
         rows = as_rows(samples, self.settings.antennas)
         self._next += rows.shape[1]
-        outputs = []
+        outputs: list[Output] = []
         with one_thread:
             for start in range(0, rows.shape[1], _SLICE):
-                working = self._tuner.process(self._conditioner.process(rows[:, start : start + _SLICE]))
+                wide, before = self._conditioner.process(rows[:, start : start + _SLICE]), len(outputs)
+                working = self._tuner.process(wide)
                 if working.shape[1]:
                     self._engine.leakage = self._conditioner.level * self._tuner.leakage
                     outputs += self._engine.process(working)
+                self._diagnosis.heard(wide, len(outputs) > before)
         if self._chain:
             outputs = self._chain.process(outputs, self._level_db, ended=not self._engine.status().locked)
         return self._labelled(outputs)
@@ -123,9 +127,11 @@ class Receiver:
         status, front = self._engine.status(), self._conditioner
         status = self._chain.describe(status) if self._chain else status
         renewals = {} if status.channel_estimates is None else {"channel_estimates": status.channel_estimates}
+        with one_thread:
+            advice = self._diagnosis.advice(self.settings) if status.mer_db is None else None
         return replace(
             status,
-            reason=status.reason if self._next else Status().reason,
+            reason=advice or status.reason if self._next else Status().reason,
             level_db=self._level_db,
             warnings=front.warnings + status.warnings,
             counts={**status.counts, **renewals, "blanked_samples": front.blanked},
@@ -136,6 +142,7 @@ class Receiver:
             rest = self._tuner.process(self._conditioner.finish(), final=True)
             outputs = self._engine.process(rest) if rest.shape[1] else []
             outputs += self._engine.finish(lost > 0)
+        self._diagnosis.heard(rest[:, :0], bool(outputs))
         self._origin = self._next = self._next + lost
         if self._chain:
             outputs = self._chain.process(outputs, self._level_db, ended=True)

@@ -1,9 +1,9 @@
 """A receiver that finds its own settings."""
 
 import operator
-from collections import deque
+from collections import Counter, deque
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ _SOUGHT = ("single-carrier", "cp-ofdm", "zero-padded")
 _FIRST_SECONDS, _STEP_SECONDS = 0.25, 2.0
 _LEAST_STEP = 1 << 16
 _MOST_SEGMENTS = 1024
+_SAME_CENTRE, _SAME_RATE = 0.3, 0.008  # shares of the rate, within which a receiver finds a signal itself
 
 
 @dataclass
@@ -47,8 +48,8 @@ class AutoReceiver:
     """`AutoReceiver(sample_rate=48e3)` has the methods of `Receiver`, and needs no other setting.
 
     It keeps samples and surveys them now and then. Once it can name a signal, it decodes what it kept and
-    all that follows, with the settings of the strongest one that it named. Settings that are given are
-    taken as true. Only sample counts enter the schedule, so the chunking does not change the result.
+    all that follows, with the settings of the strongest one that it named. When that signal has gone
+    it surveys again, and changes to another if there is one. Settings that are given are taken as true.
     """
 
     def __init__(self, **known: Any) -> None:
@@ -64,6 +65,8 @@ class AutoReceiver:
         self._step, self._fresh = self._first, 0  # samples between surveys, and since the last
         self._segments = deque([_Segment(0)])
         self._surveys = 0
+        self._losses: Counter[str] = Counter()
+        self._counts: Counter[str] = Counter()  # both of the receivers that it has had before
         self._level_db: float | None = None
         self._reason = Status().reason
 
@@ -79,12 +82,13 @@ class AutoReceiver:
 
     def process(self, samples: ArrayLike) -> list[Output]:
         rows, outputs = as_rows(samples, self._antennas), []
-        while self._receiver is None and rows.shape[1]:
-            piece, rows = np.split(rows, [self._step - self._fresh], axis=1)
+        while rows.shape[1]:
+            piece, rows = rows[:, : self._step - self._fresh], rows[:, self._step - self._fresh :]
             self._keep(piece)
+            outputs += self._noted(self._receiver.process(piece)) if self._receiver else []
             if self._fresh == self._step:
                 outputs += self._survey()
-        return outputs + self._receiver.process(rows) if self._receiver else outputs
+        return outputs
 
     def flush(self) -> list[Output]:
         return self.skip(0)
@@ -95,14 +99,14 @@ class AutoReceiver:
         last = self._segments[-1]
         # A stream that loses samples all the time must not be surveyed at every loss.
         worthwhile = not n or self._fresh >= self._step // 8
-        due = self._receiver is None and self._fresh and last.count >= FEWEST_SAMPLES and worthwhile
-        outputs = self._survey() if due else []
-        if self._receiver:
-            return outputs + self._receiver.skip(n)
+        due = self._fresh and last.count >= FEWEST_SAMPLES and worthwhile
+        outputs = self._noted(self._receiver.flush()) if self._receiver and not n else []
+        outputs += self._survey() if due and not (self._receiver and n) else []
+        outputs += self._noted(self._receiver.skip(n)) if self._receiver else []
         if not last.count:
             self._segments.pop()
         self._segments.append(_Segment(last.start + last.count + int(n)))
-        return []
+        return outputs
 
     def retune(self, center_offset: float) -> list[Output]:
         """Moves the centre of the signal that it has named. Until then it looks at the whole input anyway."""
@@ -118,7 +122,10 @@ class AutoReceiver:
     @property
     def status(self) -> Status:
         if self._receiver:
-            return self._receiver.status
+            status = self._receiver.status
+            losses = {name: count + self._losses[name] for name, count in status.lock_losses.items()}
+            counts = {name: count + self._counts[name] for name, count in status.counts.items()}
+            return replace(status, lock_losses=losses, counts=counts)
         return Status(reason=self._reason, level_db=self._level_db, counts={"surveys": self._surveys})
 
     def _keep(self, piece: Any) -> None:
@@ -133,32 +140,65 @@ class AutoReceiver:
         if not self._surveys:
             self._reason = "collecting samples to find out what the signal is"
         excess = sum(segment.count for segment in segments) - self._most
-        while len(segments) > _MOST_SEGMENTS or excess >= segments[0].count:
+        while len(segments) > _MOST_SEGMENTS or (len(segments) > 1 and excess >= segments[0].count):
             excess -= segments.popleft().count
         segments[0].forget(max(excess, 0))
 
+    def _noted(self, outputs: list[Output]) -> list[Output]:
+        """Forgets the samples that have given symbols."""
+        if outputs and self.settings:
+            seconds = outputs[-1].symbols.shape[1] * self.settings.traits.symbol_seconds
+            end = outputs[-1].input_index + round(seconds * self.settings.sample_rate)
+            while len(self._segments) > 1 and self._segments[1].start <= end:
+                self._segments.popleft()
+            first = self._segments[0]
+            first.forget(min(max(end - first.start, 0), first.count))
+        return outputs
+
     def _survey(self) -> list[Output]:
-        last = self._segments[-1]
+        last, self._fresh = self._segments[-1], 0
+        if self._receiver and (last.count < self._step // 2 or self._receiver.status.locked):
+            self._step = self._first
+            return []
         last.pieces = deque([np.hstack(last.pieces)])
         survey = Survey(last.pieces[0][:, -4 * self._step :], self._known)
         signals = survey.run(first_only=True)
-        self._surveys, self._fresh, self._level_db = self._surveys + 1, 0, survey.level_db
-        if settings := next((signal.settings for signal in signals if signal.settings), None):
-            return self._replay(Receiver(**settings))
+        self._surveys, self._level_db = self._surveys + 1, survey.level_db
+        settings = next((signal.settings for signal in signals if signal.settings), None)
+        if settings and not self._is_present(receiver := Receiver(**settings)):
+            self._step = self._first
+            return self._replay(receiver)
         # Trials that fail are costly, so a signal that cannot be named is looked at ever less often.
         self._step = min(2 * self._step, self._most // 2 if survey.trials.count else self._usual_step)
         self._reason = _explain(signals)
         return []
 
+    def _is_present(self, receiver: Receiver) -> bool:
+        """Whether the receiver that it has is set for this signal already."""
+        if not self.settings or receiver.waveform != self.waveform:
+            return False
+        old, new = self.settings, receiver.settings
+        is_near = abs(new.center_offset - old.center_offset) < _SAME_CENTRE * old.traits.rate
+        is_alike = (new.constellation, new.traits.blocks) == (old.constellation, old.traits.blocks)
+        return (
+            is_near
+            and is_alike
+            and abs(new.traits.symbol_seconds / old.traits.symbol_seconds - 1) < _SAME_RATE
+        )
+
     def _replay(self, receiver: Receiver) -> list[Output]:
+        outputs, position = self._noted(self._receiver.flush()) if self._receiver else [], 0
+        if self._receiver:
+            status = self._receiver.status
+            self._losses.update(status.lock_losses)
+            self._counts.update(status.counts)
         self._receiver, self.waveform, self.settings = receiver, receiver.waveform, receiver.settings
-        outputs, position = [], 0
         for segment in self._segments:
             outputs += receiver.skip(segment.start - position)
-            while segment.pieces:
-                outputs += receiver.process(segment.pieces.popleft())
+            for piece in segment.pieces:
+                outputs += receiver.process(piece)
             position = segment.start + segment.count
-        return outputs
+        return self._noted(outputs)
 
 
 def _explain(signals: list[Signal]) -> str:

@@ -6,11 +6,13 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from blindrx.arrays import Samples
+from blindrx.constellations import UNKNOWN
 from blindrx.detect import ofdm, pilots
 from blindrx.detect.trial import Lock, Trials
 from blindrx.dsp.features import cyclic
 from blindrx.dsp.features.baseband import Tuner, unmodulated_amplitude
 from blindrx.dsp.features.spectrum import Band
+from blindrx.waveforms.single_carrier.acquire.naming import staggered_name
 
 _FEATURE_SAMPLES = 1 << 17  # independent ones: 50 blocks of the largest FFT
 _CYCLIC_SAMPLES = 1 << 15  # few enough for a drifting clock to stay in one line
@@ -18,7 +20,7 @@ _TRIAL_SYMBOLS = 12_000
 _TRIAL_BLOCKS, _TRIAL_OFDM_SAMPLES = 400, 1 << 18
 _PADDED_EFFORT = 18 * 64**2  # a trial costs about the square of the period; all 18 are tried up to 64
 _PRECODERS = ("identity", "ofdm", "hadamard")
-_FURTHEST_CARRIER = 0.18  # symbol rates; MSK fits BPSK at a quarter
+_HIGHEST_RATE = 1 / 1.2  # symbols a sample, for a single carrier
 _CLOCK_RANGE = 0.005
 _IN_VAIN = "but nothing locked"
 
@@ -63,7 +65,9 @@ class Identifier:
         return Finding(lock, Band(-0.5, 0.5)) if lock else None
 
     def run(self) -> Finding | None:
-        return None if self.carrier_only else self.multicarrier() or self._pulses() or self._as_given()
+        if self.carrier_only:
+            return None if self.carrier_only == "a tone" else self._staggered()
+        return self.multicarrier() or self._staggered() or self._pulses() or self._as_given()
 
     def _centred(self, lock: Lock, scale: float) -> tuple[Lock, float]:
         """With `center_offset` moved to the measured carrier, unless the user gave it; and that carrier."""
@@ -82,9 +86,9 @@ class Identifier:
         if given := self._known.frequency("symbol_rate"):
             lines = cyclic.symbol_rates(white, given * (1 - _CLOCK_RANGE), given * (1 + _CLOCK_RANGE))
             return [(given, line.frequency) for line in lines[:1]]
-        highest = min(self._band.width, 0.5 + _CLOCK_RANGE / 2)
+        highest = min(self._band.width, _HIGHEST_RATE)
         lines = cyclic.symbol_rates(white, 0.3 * self._core.width, highest)
-        return [(min(line.frequency, 0.5), line.frequency) for line in lines[:2]]
+        return [(0.5 if 0 < f - 0.5 < _CLOCK_RANGE / 2 else f, f) for f, _ in lines[:2]]
 
     def _pulses(self) -> Finding | None:
         for rate, measured in self._symbol_rates():
@@ -92,17 +96,42 @@ class Identifier:
             self._suspicion = self._suspicion or seen
             centre = cyclic.centre_of(self._baseband, measured)
             lock = self._padded(self._baseband.samples, measured * self._baseband.step, rate, centre)
-            guesses = self._trials.constellations(self._pulse_settings(rate, centre))
-            lock = lock or self._trials.best(self._symbols(rate), "single-carrier", guesses)
-            if lock and abs(lock.carrier_offset) < _FURTHEST_CARRIER * rate * self._rate:
-                lock, carrier = self._centred(lock, rate)
-                return Finding(lock, Band(carrier - 0.75 * rate, carrier + 0.75 * rate))
+            if lock := lock or self._single_carrier(rate, centre):
+                return self._on_pulses(lock, rate)
         return None
+
+    def _single_carrier(self, rate: float, centre: float, constellation: str = UNKNOWN) -> Lock | None:
+        """One receiver, which equalizes once and ranks the alphabets."""
+        guess = self._pulse_settings(rate, centre) | {"constellation": constellation}
+        return self._trials.run(self._symbols(rate), "single-carrier", guess)
+
+    def _on_pulses(self, lock: Lock, rate: float) -> Finding:
+        lock, carrier = self._centred(lock, rate)
+        return Finding(lock, Band(carrier - 0.75 * rate, carrier + 0.75 * rate))
+
+    def _staggered(self) -> Finding | None:
+        """OQPSK and MSK are one signal with two names and rates, which only the pulse tells apart."""
+        pair = "single-carrier" in self._known.waveforms and cyclic.staggered_rate(self._baseband, self._core)
+        if not pair:
+            return None
+        given, rate = self._known.shared.constellation, pair.rate
+        halved = abs((self._known.frequency("symbol_rate") or rate) / rate - 0.5) < _CLOCK_RANGE
+        if given != "oqpsk" and not halved and rate < _HIGHEST_RATE:
+            lock = self._single_carrier(rate, pair.carrier, "msk")
+            if lock is None or lock.channel is None:
+                return None
+            if "constellation" in self._known.values:
+                return self._on_pulses(lock, rate)
+            name = staggered_name(lock.channel, "symbol_rate" not in self._known.values)
+            if name != "oqpsk":
+                return self._on_pulses(lock._replace(values=lock.values | {"constellation": name}), rate)
+        lock = self._single_carrier(rate / 2, pair.carrier, "oqpsk")
+        return self._on_pulses(lock, rate / 2) if lock else None
 
     def _pulse_settings(self, rate: float, centre: float) -> dict[str, Any]:
         hertz = rate * self._rate
         exact = rate in (0.5, 1.0)
-        symbol_rate = hertz if exact else min(rounded(hertz, hertz), self._rate / 2)
+        symbol_rate = hertz if exact else rounded(hertz, hertz)
         return {"center_offset": centre * self._rate, "symbol_rate": symbol_rate}
 
     def _symbols(self, rate: float, count: int = _TRIAL_SYMBOLS) -> Samples:

@@ -1,19 +1,19 @@
 """Tests guesses by running the real receiver on them."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from blindrx.arrays import Array, Samples
+from blindrx.constellations import UNKNOWN
 from blindrx.detect.known import Known
+from blindrx.dsp import evidence
 from blindrx.dsp.alphabet import alphabet_of
-from blindrx.dsp.lines import power_of
-from blindrx.dsp.misfit import misfit
 from blindrx.pipeline import Receiver
 from blindrx.results import Output
 from blindrx.settings import SettingsError
+from blindrx.waveforms._continuous.release import mer_db
 
 CONSTELLATIONS = tuple(dict.fromkeys(["qpsk", "bpsk", "16qam", "8psk", "64qam", "256qam"]))
 """The commonest first."""
@@ -21,7 +21,8 @@ MOST_TRIALS = 160
 """For one survey, so that its time is bounded whatever the input."""
 
 _FEWEST_SYMBOLS = 200
-_BEYOND_DOUBT = 0.2  # a misfit that no signal reaches on another's constellation
+_BEYOND_DOUBT = 1 / 30  # noise over the squared spacing, which no signal reaches on another's constellation
+_NAMELESS_DB = 14.0  # below this MER, points with no name may be an artefact
 _LOOKS = 8
 _LONGEST_PATTERN = 64
 
@@ -36,6 +37,7 @@ class Lock(NamedTuple):
     evidence: float
     """The log-likelihood of all the symbols, over that of Gaussian noise. It compares any two guesses."""
     certain: bool
+    channel: Samples | None = None
 
 
 class Trials:
@@ -69,29 +71,31 @@ class Trials:
         if (receiver := self.receiver(waveform, guess)) is None:
             return None
         self.count += 1
-        outputs, offsets = [], []
-        for piece in np.array_split(samples, _LOOKS, axis=1):
-            outputs += receiver.process(piece)
-            offsets.append(receiver.status.carrier_offset)
+        outputs = [
+            output for piece in np.array_split(samples, _LOOKS, axis=1) for output in receiver.process(piece)
+        ]
         outputs += receiver.flush()
+        offsets = [output.carrier_offset for output in outputs]
         if sum(output.symbols.shape[1] for output in outputs) < _FEWEST_SYMBOLS:
             return None
         symbols = np.concatenate([output.symbols.ravel() for output in outputs])
         noise = np.concatenate([output.noise.ravel() for output in outputs])
-        alphabet = alphabet_of(receiver.settings.constellation)
+        alphabet = alphabet_of(outputs[-1].constellation)
         longest = max(outputs, key=lambda output: output.symbols.size).symbols[0]
-        if waveform == "single-carrier" and _has_memory(longest, alphabet.size):
-            return None
-        errors = power_of(symbols - alphabet.decide(symbols))
         clearest = noise <= np.median(noise)  # faded carriers would blur the comparison
-        z = symbols[clearest]
-        likelihood = alphabet.soften(z, max(float(errors[clearest].mean()), 1e-6))[2].mean()
-        evidence = float(likelihood + 1) * len(symbols)
+        z, power = symbols[clearest], float(noise[clearest].mean())
+        fit = float(evidence.of(z, power, alphabet)[0].mean())
         offset = float(np.median([hertz for hertz in offsets if hertz is not None] or [0.0]))
-        mer_db = -10 * math.log10(max(errors.mean(), 1e-12))
         values = {**guess, **self.known.values}
-        certain = misfit(z, alphabet) < _BEYOND_DOUBT and not _repeats(longest)
-        return Lock(waveform, values, outputs, mer_db, offset, evidence, certain) if evidence > 0 else None
+        if values.get("constellation") == UNKNOWN and "constellation" not in self.known.values:
+            values["constellation"] = str(receiver.status.constellation)
+            if values["constellation"] == UNKNOWN and mer_db(noise) < _NAMELESS_DB:
+                return None
+        certain = power < _BEYOND_DOUBT * alphabet.spacing**2 and not _repeats(longest)
+        lock = Lock(
+            waveform, values, outputs, mer_db(noise), offset, fit * len(symbols), certain, receiver.channel()
+        )
+        return lock if fit > 0 else None
 
 
 def _repeats(z: Array) -> bool:
@@ -99,15 +103,3 @@ def _repeats(z: Array) -> bool:
     z = z[:4096]
     lags = range(1, min(_LONGEST_PATTERN, len(z) // 4) + 1)
     return any(abs(np.vdot(z[:-lag], z[lag:])) > 0.4 * np.vdot(z, z).real for lag in lags)
-
-
-def _has_memory(z: Array, size: int) -> bool:
-    """Whether some steps in phase never occur.
-
-    An equalizer can turn FSK, and BPSK too, into what looks like QPSK or 8PSK: s[k] + j·s[k − 1] has four
-    points. But unlike true PSK it cannot step from any point to any other.
-    """
-    if size not in (4, 8) or len(z) < 16 * size:
-        return False
-    steps = np.rint(np.angle(z[1:] * z[:-1].conj()) * size / (2 * np.pi)).astype(int) % size
-    return bool(np.bincount(steps, minlength=size).min() < 0.35 * len(steps) / size)

@@ -7,10 +7,13 @@ from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.features.baseband import Baseband, background
+from blindrx.dsp.features.spectrum import Band
 from blindrx.dsp.lines import Line, power_of, vertex
 
 OVERSAMPLING = 2.1
 """Products of a band's samples are twice as wide, and at this rate do not alias."""
+OQPSK_WIDTH = 0.48
+"""Four fifths of OQPSK's power lie in 0.42 of the distance of its paired lines, and of GMSK's in 0.55."""
 
 _LAGS = range(0, 16, 2)  # about five symbols, which covers the echoes and the tails of the pulses
 _SIGNIFICANT = 13.0  # standard deviations; the background has an exponential tail, over 1e5 frequencies
@@ -85,6 +88,13 @@ def paired_lines(x: Samples, lowest: float, highest: float) -> Pair | None:
         return None
     low, high = sorted((vertex(np.sqrt(total), at) - size // 2) / size for at in (first, second))
     return Pair(high - low, (low + high) / 4)
+
+
+def staggered_rate(baseband: Baseband, core: Band) -> Pair | None:
+    """`paired_lines` for a band with most of its power in `core`, in cycles an input sample."""
+    width = core.width * baseband.step
+    pair = paired_lines(baseband.samples[None], 0.9 * width, 4 * width)
+    return pair and Pair(pair.rate / baseband.step, baseband.centre + pair.carrier / baseband.step)
 
 
 def centre_of(baseband: Baseband, rate: float) -> float:

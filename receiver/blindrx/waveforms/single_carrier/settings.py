@@ -81,7 +81,7 @@ class Settings(settings.Settings):
 
     @model_validator(mode="after")
     def _points_can_be_found(self) -> Self:
-        """A blind equalizer seeks the output that is least like Gaussian noise, and DC is taken out before it."""
+        """A blind equalizer seeks what is least like Gaussian noise, and DC is taken out before it."""
         points = points_of(self.constellation)
         gaussian = 2 if any(point.imag for point in points) else 3
         if abs(sum(points)) > 0.05 * len(points):

@@ -35,7 +35,7 @@ class StaggeredTracker(Tracker):
         return np.ascontiguousarray(super().channel()[..., :: self._layout.pulse_width])
 
     def _paired(self, stretch: Stretch) -> Stretch:
-        """Only a run's first tile and its last can be odd. The rail that they lack is 0, which says nothing."""
+        """Only a run's first and last tile can be odd. The rail that they lack is 0, which says nothing."""
         before = int(stretch.bounds[1]) % 2 if not self._pairs and len(stretch.verdicts) > 1 else 0
         z, noise = stretch.symbols[0].real * np.float32(math.sqrt(0.5)), stretch.noise[0]
         if (padding := (before, (before + len(z)) % 2)) != (0, 0):
