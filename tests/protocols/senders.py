@@ -4,9 +4,11 @@ import binascii
 from functools import cache
 
 import numpy as np
+from scipy import signal
 
 from blindrx import Output, Status, waveforms
 from blindrx.codes import reed_solomon
+from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.protocols.chain import Chain
 
 FLAG = "01111110"
@@ -122,6 +124,13 @@ def bpsk(bits):
 
 def qpsk(bits):
     return ((1.0 - 2 * bits[: len(bits) // 2 * 2]) / 2**0.5).view(complex).astype(np.complex64)
+
+
+def on_air(symbols, esn0_db=20, offset=0.002):
+    """Pulse-shaped samples, `offset` cycles a sample off tune, with some quiet on each side."""
+    pulse = root_raised_cosine(np.arange(-32, 33) / SAMPLES_PER_SYMBOL, 0.35)
+    wave = np.pad(signal.upfirdn(pulse / np.linalg.norm(pulse), symbols, SAMPLES_PER_SYMBOL), 2000)
+    return noisy(0.1 * wave * np.exp(2j * np.pi * offset * np.arange(len(wave))), esn0_db + 20)
 
 
 def noisy(symbols, esn0_db, seed=0):

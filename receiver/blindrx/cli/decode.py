@@ -12,6 +12,7 @@ from blindrx.bits.settings import BitsSettings
 from blindrx.cli import options
 from blindrx.cli.main import Failure
 from blindrx.cli.terminal import Stop, counted, progress, say, scaled
+from blindrx.protocols.text import describe
 from blindrx.results import FRAME_OUTCOMES
 from blindrx.settings import Settings, SettingsError, fold_case, wrong
 from blindrx.timeline import Stamp
@@ -78,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
         plot = Plot(args.plot, recording, receiver, origin.sample_rate) if args.plot else None
         started = time.perf_counter()
         with Stop() as stop:
-            samples = _receive(recording, receiver, writer, origin, stop, args.quiet, plot)
+            samples = _receive(recording, receiver, writer, origin, stop, args, plot)
             if stop.signal and recording.is_file:
                 say("blindrx decode: stopped before the end of the file, so nothing was written")
                 return stop.exit_code
@@ -143,19 +144,23 @@ def _receive(
     writer: ResultWriter,
     origin: Stamp,
     stop: Stop,
-    quiet: bool,
+    args: argparse.Namespace,
     plot: Plot | None,
 ) -> int:
     """Runs the recording through the receiver, and returns the number of samples."""
+    lists_frames = not (args.output or args.json)
 
     def put(outputs: list[Output]) -> None:
         for output in outputs:
             writer.write(output, origin.later(output.input_index))
             if plot:
                 plot.digest.add_output(output)
+            for frame in output.frames if lists_frames and not output.frame else ():
+                seconds = (output.input_index + output.offset_of(frame)) / origin.sample_rate
+                print(f"{seconds:9.3f}  {describe(frame.protocol, frame.data)}", flush=True)
 
     samples = expected = 0
-    with progress(source.length, quiet) as show:
+    with progress(source.length, args.quiet) as show:
         show(0, "starting (the first run compiles the kernels)")
         for chunk in stop.watch(source.chunks()):
             put([] if chunk.continues else receiver.skip(chunk.input_index - expected))

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from blindrx.cli.main import Failure
+from blindrx.protocols.text import describe
 from blindrx.settings import SettingsError, wrong
 
 if TYPE_CHECKING:
@@ -125,7 +126,9 @@ class _Summary:
         if message.kind == "status":
             text = _describe_status(header) + self._take_counts(name)
         elif message.kind == "frames":
-            text = f"frame of {len(message.payload)} bytes: {message.payload[:24].hex(' ')}"
+            protocol, data = header.get("protocol", "wifi"), message.payload
+            shown = data[:24].hex(" ") if protocol == "wifi" else describe(str(protocol), bytes(data))
+            text = f"frame of {len(data)} bytes: {shown}"
         elif message.kind == "channel":
             text = f"channel (antennas, layers, taps) = {message.array.shape}"
         elif message.kind == "symbols" and not header.get("continues"):

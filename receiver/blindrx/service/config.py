@@ -161,6 +161,10 @@ def _stream(values: _Values) -> StreamConfig:
     checked = _checked(waveform, receiver, source.default_rate)
     if waveform:
         require_fit(waveform, checked)
+    if settings.kiss_output and not (checked.protocol or checked.traits.has_frames):
+        raise wrong("kiss_output", settings.kiss_output, "there are no frames without a protocol")
+    if settings.ts_output and checked.protocol not in ("dvb-s", "dvb-t"):
+        raise wrong("ts_output", settings.ts_output, "it needs protocol dvb-s or dvb-t")
     if checked.traits.fixed_constellation or "constellation" in receiver:
         bits.require_fit(checked.constellation)
     return StreamConfig(settings, source, bits, waveform, receiver, checked)

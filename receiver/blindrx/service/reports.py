@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from blindrx.arrays import Array, Samples
+from blindrx.results import Frame
 from blindrx.service.config import StreamConfig
 from blindrx.service.settings import ServiceSettings
 from blindrx.settings import Settings
@@ -57,6 +58,8 @@ class StreamStatus:
     input_age: float | None = None
     load: float | None = None
     inbox_bytes: int | None = None
+    protocol: str | None = None
+    variant: dict[str, str | int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,8 @@ class Snapshot:
     channel: Samples | None
     settings: Settings | None
     """None until the waveform is known."""
+    frames: tuple[tuple[float, Frame], ...] = ()
+    """The latest, each with its Unix time."""
 
 
 @dataclass

@@ -57,6 +57,13 @@ def _http_address(value: Any) -> str:
     return str(value)
 
 
+def _frames_address(value: Any) -> str:
+    text = re.sub("^(tcp|udp)://", "", str(value).strip())
+    if not split_host(text)[1]:
+        raise ValueError("give a port from 1 to 65535")
+    return text
+
+
 def split_shard(text: str) -> tuple[int, int]:
     """Reads INDEX/COUNT. The index may be the end of a pod's name, as in blindrx-2/4."""
     found = re.fullmatch(r"(?:.*-)?([0-9]{1,4}) */ *([0-9]{1,4})", text.strip())
@@ -197,6 +204,12 @@ class InputSettings(Model):
 class StreamSettings(Model):
     name: Annotated[_Name, AfterValidator(_stream_name)] = Field("rx0", description="the stream's name (rx0)")
     raw_output: _Output | None = Field(None, description="where to publish bare cf32 symbols, for GNU Radio")
+    kiss_output: Annotated[str, BeforeValidator(_frames_address)] | None = Field(
+        None, description="PORT or HOST:PORT on which to serve frames as KISS over TCP"
+    )
+    ts_output: Annotated[str, BeforeValidator(_frames_address)] | None = Field(
+        None, description="PORT or HOST:PORT to which DVB's transport stream is sent over UDP"
+    )
     signal_frequency: Hertz | None = Field(
         None, description="the signal's own frequency in Hz; center_offset then follows the radio's tuning"
     )

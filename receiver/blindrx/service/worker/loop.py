@@ -16,6 +16,7 @@ from blindrx.service.reports import REPORT_SECONDS, Compiled, Report, StreamStat
 from blindrx.service.worker.inbox import Inbox
 from blindrx.service.worker.intake import STEP, Complaints, Intake
 from blindrx.service.worker.link import Link
+from blindrx.service.worker.outlets import Outlets
 from blindrx.service.worker.pace import Pace
 from blindrx.service.worker.relay import RelayedIntake
 from blindrx.service.worker.stream import Stream
@@ -43,6 +44,7 @@ def run_worker(orders: WorkerOrders, link: Link) -> None:
             link.generation,
         )
         topics.raw = raw
+        topics.outlets = stack.enter_context(Outlets(orders.stream.settings, tally))
         stream = Stream(orders.stream, topics, tally)
         if orders.ends_if_cold and KernelCache.saved:
             link.send(Compiled())

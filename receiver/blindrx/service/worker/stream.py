@@ -116,6 +116,8 @@ class Stream:
             delay_spread=self._delay_spread if locked else None,
             level_db=status.level_db if flowing else None,
             clipping=clipping,
+            protocol=self._config.checked.protocol,
+            variant=dict(status.variant),
             framing=chunk.framing if chunk else None,
             loss_visible=chunk.framing in _INDEXED_FRAMINGS if chunk else None,
         )
@@ -124,7 +126,8 @@ class Stream:
         receiver, tap = self._receiver, self.tap or Tap()
         samples, symbols = tap.samples() if self._flowing else None, tap.symbols()
         channel = receiver.channel() if receiver and symbols is not None else None
-        return Snapshot(samples, symbols, channel, receiver.settings if receiver else None)
+        frames = tuple(self.topics.latest_frames)
+        return Snapshot(samples, symbols, channel, receiver.settings if receiver else None, frames)
 
     def _follow_tuning(self) -> None:
         guess = self._tuning.guess

@@ -1,15 +1,17 @@
 """Turns a receiver's results into the messages of one stream."""
 
 import time
+from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from blindrx.arrays import Array, Samples
-from blindrx.results import Output
+from blindrx.results import Frame, Output
 from blindrx.service.config import StreamConfig
 from blindrx.service.reports import StreamStatus, Tally
+from blindrx.service.worker.outlets import Outlets
 from blindrx.timeline import Stamp
 from blindrx_transport.publisher import Publisher
 from blindrx_transport.sockets import Socket
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 _SUBSCRIPTION_SECONDS = 0.02
 _RUNS_FOR_EACH_WORKER = 1 << 32
+_FRAMES_ON_THE_PAGE = 12
 _FRAME_HEADER = ("bit_rate", "mer_db", "level_db", "carrier_offset", "protocol", "corrected")
 _BITS_HEADER = ("continues", "bits_per_symbol", "resolved", "sync_positions")
 
@@ -32,6 +35,9 @@ class Topics:
         self.raw: Socket | None = None
         self.llrs: Socket | None = None
         """The sockets for bare symbols and bare log-likelihood ratios."""
+        self.outlets: Outlets | None = None
+        self.latest_frames: deque[tuple[float, Frame]] = deque(maxlen=_FRAMES_ON_THE_PAGE)
+        """Each with its Unix time."""
         self.configure(stream)
 
     def configure(self, stream: StreamConfig) -> None:
@@ -59,6 +65,8 @@ class Topics:
         self._send("channel", channel, stamp, tap_spacing=tap_spacing)
 
     def status(self, status: StreamStatus) -> None:
+        if self.outlets:
+            self.outlets.tend()
         self._publisher.send("status", {"time": time.time(), **vars(status)})
 
     def read_subscriptions(self) -> bool:
@@ -77,6 +85,10 @@ class Topics:
 
     def _frames(self, output: Output, stamp: Stamp) -> None:
         self._tally["frames"] += len(output.frames)
+        if self.outlets:
+            self.outlets.send(output.frames)
+        for frame in output.frames[-_FRAMES_ON_THE_PAGE:]:
+            self.latest_frames.append((stamp.later(output.offset_of(frame)).time or time.time(), frame))
         is_flood = output.frames[0].protocol.startswith("dvb")  # up to 20,000 a second, so only on demand
         for frame in output.frames if not is_flood or self._publisher.is_wanted("frames") else ():
             details = {name: getattr(frame, name) for name in _FRAME_HEADER}

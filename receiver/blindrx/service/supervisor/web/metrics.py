@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from blindrx.results import LOSS_REASONS
+from blindrx.results import FRAME_OUTCOMES, LOSS_REASONS
 from blindrx.service.reports import DELAY_BUCKETS, StreamStatus, Tally
 from blindrx.service.supervisor.state import StreamState
 from blindrx_transport.chunk import REJECTION_REASONS
@@ -33,7 +33,12 @@ _COUNTERS = {
 _LABELLED_COUNTERS = {
     "rejected_messages": ("Messages that could not be read", "reason", REJECTION_REASONS),
     "lock_losses": ("Runs that ended other than by a flush", "reason", LOSS_REASONS),
-    "receiver_events": ("Other events that the receiver counts", "event", ("blanked_samples",)),
+    "receiver_events": (
+        "Other events that the receiver counts",
+        "event",
+        ("blanked_samples", *FRAME_OUTCOMES),
+    ),
+    "undelivered_frames": ("Frames that a slow or vanished client lost", "output", ("kiss", "ts")),
 }
 _GAUGES = {  # by the field of the status
     "locked": ("locked", "1 while the receiver is locked"),

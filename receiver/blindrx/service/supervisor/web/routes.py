@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 from prometheus_client import generate_latest
 
-from blindrx.results import LOSS_REASONS
+from blindrx.protocols.text import describe
+from blindrx.results import FRAME_OUTCOMES, LOSS_REASONS, Frame
 from blindrx.service.reports import Snapshot
 from blindrx.service.supervisor.state import StreamState
 from blindrx.service.supervisor.web.metrics import make_registry
@@ -29,7 +30,10 @@ _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "panels", "chart", "units")},
+    **{
+        f"/{name}.js": (f"{name}.js", "text/javascript")
+        for name in ("page", "panels", "chart", "units", "frames")
+    },
 }
 _NOTHING_FROM_OUTSIDE = {"Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'"}
 _SAMPLES = ("input_samples", "missing_samples", "dropped_samples")
@@ -115,7 +119,14 @@ def _detail(stream: StreamState) -> dict[str, Any]:
         "lock_losses": {reason: tally["lock_losses", reason] for reason in LOSS_REASONS},
         "history": {"seconds": history[:, 0] - time.time(), "mer_db": history[:, 1]},
         "view": _panels(stream, snapshot) if snapshot else None,
+        "frames": [_frame(*heard) for heard in snapshot.frames] if snapshot else [],
+        "frame_outcomes": {name: tally["receiver_events", name] for name in FRAME_OUTCOMES},
     }
+
+
+def _frame(heard: float, frame: Frame) -> dict[str, Any]:
+    about = {"time": heard, "bytes": len(frame.data), "mer_db": frame.mer_db, "corrected": frame.corrected}
+    return about | {"text": describe(frame.protocol, frame.data)}
 
 
 def _panels(stream: StreamState, snapshot: Snapshot) -> dict[str, Any]:

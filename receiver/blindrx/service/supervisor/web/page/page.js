@@ -1,6 +1,7 @@
 // Polls the service and fills in the page. Whatever the service says is set as text, never as markup.
 
 import { colour, freshContext, trace } from "./chart.js";
+import { showFrames } from "./frames.js";
 import { drawPanels } from "./panels.js";
 import { fixed, scaled, sentence, written } from "./units.js";
 
@@ -134,6 +135,7 @@ function show() {
   showHeadline(latest, status);
   showFigures(status);
   showCounts(latest, status);
+  showFrames(latest, status);
   drawPanels(latest);
 }
 
