@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from blindrx import waveforms
 from blindrx.bits.settings import BitsSettings
 from blindrx.cli import options
 from blindrx.cli.main import Failure
@@ -112,7 +113,7 @@ def _receiver_values(given: dict[str, Any], recording: Recording) -> dict[str, A
             remedy = "give --center-offset"
             raise SettingsError(f"signal_frequency needs a recording that states its tuning: {remedy}")
         values["center_offset"] = signal - recording.frequency
-    return values
+    return values if recording.encoding.pairs else waveforms.for_real_input(values.get("waveform"), values)
 
 
 def _demapper(given: dict[str, Any], kinds: set[str]) -> Demapper | None:

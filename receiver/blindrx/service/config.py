@@ -17,6 +17,7 @@ from blindrx.service.settings import (
     split_shard,
 )
 from blindrx.settings import Model, Settings, SettingsError, suggestion, wrong
+from blindrx_transport.chunk import FORMATS
 
 _Values = dict[str, Any]
 _STREAM_MODELS: tuple[type[Model], ...] = (InputSettings, StreamSettings, BitsSettings)
@@ -158,6 +159,8 @@ def _stream(values: _Values) -> StreamConfig:
             receiver["center_offset"] = settings.signal_frequency - source.frequency
         elif not source.is_zeromq:
             raise SettingsError("signal_frequency needs frequency, the radio's tuning, too")
+    if not FORMATS[source.format].pairs and settings.signal_frequency is None:
+        receiver = waveforms.for_real_input(waveform, receiver)
     checked = _checked(waveform, receiver, source.default_rate)
     if waveform:
         require_fit(waveform, checked)

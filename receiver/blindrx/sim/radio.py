@@ -1,4 +1,7 @@
-"""An endless simulated radio: transmitter, multipath, sampling clock, carrier and noise, in that order."""
+"""An endless simulated radio: transmitter, multipath, sampling clock, carrier and noise, in that order.
+
+With the setting `discriminated`, an FM discriminator follows, whose full scale is half the sample rate.
+"""
 
 import math
 from collections.abc import Mapping
@@ -61,6 +64,7 @@ class Radio:
         self._sampled, self._made = SampleBuffer(self.settings.antennas), 0
         self._turn = (self.settings.center_offset + self.conditions.carrier_offset) / sample_rate
         self._noise = (sample_rate / self.symbol_rate) ** 0.5 * 10 ** (-self.conditions.snr_db / 20)
+        self._previous = np.ones((1, 1), np.complex64)
         self.input_index = 0
         """How many samples have been read."""
 
@@ -89,6 +93,10 @@ class Radio:
             samples *= rotation(self._turn, count, start)
         if self._noise:
             samples += np.float32(self._noise) * gaussian(self._noise_rng, count, len(samples)).T
+        if getattr(self.settings, "discriminated", False):
+            stream = np.hstack([self._previous, samples])
+            self._previous = stream[:, -1:]
+            samples = (np.angle(samples * stream[:, :-1].conj()) / np.pi).astype(np.complex64)
         samples *= np.float32(10 ** (self.conditions.level_db / 20))
         self.input_index += count
         return (np.complex64(1j) * samples.conj() if self.settings.swap_iq else samples), sent

@@ -17,7 +17,7 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from blindrx.settings import Settings, fold_case, suggestion, wrong
+from blindrx.settings import Settings, fold_case, parse_hertz, suggestion, wrong
 
 
 @cache
@@ -52,3 +52,13 @@ def all_fields() -> dict[str, FieldInfo]:
 
 def parse_settings(waveform: str, values: Mapping[str, Any]) -> Settings:
     return settings_class(waveform).parse(values)
+
+
+def for_real_input(waveform: str | None, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings for samples of a real format: with no centre, they are taken for a discriminator's."""
+    can_be_audio = waveform is not None and "discriminated" in settings_class(waveform).model_fields
+    try:
+        has_centre = bool(float(parse_hertz(values.get("center_offset", 0))))
+    except (TypeError, ValueError):
+        has_centre = True  # and the settings will say what is wrong with it
+    return ({"discriminated": True} if can_be_audio and not has_centre else {}) | dict(values)

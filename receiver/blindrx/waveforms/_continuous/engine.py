@@ -35,7 +35,13 @@ _LEARNING_WINDOWS = 4  # times the first: fewer symbols may fit a named alphabet
 class ContinuousEngine:
     """The `Engine` around a `Demodulator`."""
 
-    def __init__(self, make: Callable[[Any], Demodulator], settings: Settings, locate: Locate) -> None:
+    def __init__(
+        self,
+        make: Callable[[Any], Demodulator],
+        settings: Settings,
+        locate: Locate,
+        search: type[Search] = Search,
+    ) -> None:
         """`make` builds the demodulator from the settings, and again for each alphabet that is learned."""
         self._make, self._settings, self._locate = make, settings, locate
         self._demodulator = make(settings)
@@ -44,7 +50,7 @@ class ContinuousEngine:
         self._sizes = self._demodulator.geometry
         self.rate, self.bandwidth, self.leakage = self._sizes.rate, self._sizes.bandwidth, 0.0
         self._buffer = SampleBuffer(settings.antennas)
-        self._search = Search(self._sizes)
+        self._search = search(self._sizes)
         self._tracker: Tracker | None = None
         self._notch: Notch | None = None
         self._last_channel: Samples | None = None
@@ -74,7 +80,7 @@ class ContinuousEngine:
             self._losses["gap"] += gap
             self._reason.ended("gap" if gap else "pause")
         self._buffer.clear()
-        self._search = Search(self._sizes)
+        self._search = type(self._search)(self._sizes)
         self._settled, self._gain = 0, 1.0
         return outputs
 

@@ -1,0 +1,1 @@
+"""Frequency-shift keying: a detector ahead of a real equalizer."""

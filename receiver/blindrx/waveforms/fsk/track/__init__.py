@@ -1,0 +1,1 @@
+"""From an equalizer to judged symbols."""
