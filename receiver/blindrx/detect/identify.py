@@ -21,6 +21,7 @@ _TRIAL_BLOCKS, _TRIAL_OFDM_SAMPLES = 400, 1 << 18
 _PADDED_EFFORT = 18 * 64**2  # a trial costs about the square of the period; all 18 are tried up to 64
 _PRECODERS = ("identity", "ofdm", "hadamard")
 _HIGHEST_RATE = 1 / 1.2  # symbols a sample, for a single carrier
+_PATIENCE = 4
 _CLOCK_RANGE = 0.005
 _IN_VAIN = "but nothing locked"
 
@@ -40,12 +41,18 @@ def rounded(hertz: float, scale: float) -> float:
 class Identifier:
     """Works on (antennas, n) input samples that hold one burst. Features come from the row `best`."""
 
-    def __init__(self, trials: Trials, samples: Samples, best: Samples, band: Band, core: Band) -> None:
-        """`band` is all that may belong to the signal, and `core` the part with most of the power."""
+    def __init__(
+        self, trials: Trials, samples: Samples, best: Samples, band: Band, core: Band, patient: bool = False
+    ) -> None:
+        """`band` is all that may belong to the signal, and `core` the part with most of the power.
+
+        If `patient`, it reads several times as much, for a weak signal.
+        """
+        self._effort = _PATIENCE if patient else 1
         self._trials, self._known, self._samples = trials, trials.known, samples
         self._best = best[: int(_FEATURE_SAMPLES / band.width)]
         self._band, self._core, self._rate = band, core, trials.known.shared.sample_rate
-        self._short = Tuner(best[: int(_CYCLIC_SAMPLES / band.width)])
+        self._short = Tuner(best[: int(self._effort * _CYCLIC_SAMPLES / band.width)])
         self._baseband = self._short.tune(band, cyclic.OVERSAMPLING)
         self.carrier_only = "" if len(self._known.waveforms) == 1 else unmodulated_amplitude(self._baseband)
         """Says so if this is a tone or FM, on which no trial is spent."""
@@ -67,7 +74,10 @@ class Identifier:
     def run(self) -> Finding | None:
         if self.carrier_only:
             return None if self.carrier_only == "a tone" else self._staggered()
-        return self.multicarrier() or self._staggered() or self._pulses() or self._as_given()
+        return self.multicarrier() or self.pulses() or self._as_given()
+
+    def pulses(self) -> Finding | None:
+        return self._staggered() or self._pulses()
 
     def _centred(self, lock: Lock, scale: float) -> tuple[Lock, float]:
         """With `center_offset` moved to the measured carrier, unless the user gave it; and that carrier."""
@@ -135,7 +145,7 @@ class Identifier:
         return {"center_offset": centre * self._rate, "symbol_rate": symbol_rate}
 
     def _symbols(self, rate: float, count: int = _TRIAL_SYMBOLS) -> Samples:
-        return self._samples[:, : int(count / rate)]
+        return self._samples[:, : int(self._effort * count / rate)]
 
     def _padded(self, x: Samples, symbols_per_sample: float, rate: float, centre: float) -> Lock | None:
         size, guard = self._known.whole("block_symbols"), self._known.whole("guard")

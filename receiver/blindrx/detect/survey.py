@@ -28,6 +28,7 @@ MOST_BANDS = 32
 
 _MARGIN = 0.1  # a band's skirts go on below the noise
 _SPLITS = 3
+_FAINT, _FAINT_MARGIN, _FAINT_GROUPS = 30.0, 0.35, 2  # a peak over the noise; a share of the width
 _SPIKE = 1e3
 _FEWEST_INDEPENDENT = 200
 
@@ -132,7 +133,28 @@ class Survey:
         with np.errstate(all="ignore"):
             signals = self._wifi() or self._whole_input(bands)
             signals += self._search(bands, _SPLITS, first_only) if not (first_only and signals) else []
+            signals = (
+                signals if first_only and any(s.settings for s in signals) else self._faint(bands, signals)
+            )
         return [signal for signal in signals if signal.settings or (signal.snr_db or 0) > 0]
+
+    def _faint(self, bands: list[Band], signals: list[Signal]) -> list[Signal]:
+        """The noise hides a weak signal's edges, and its echoes part it. So neighbours are tried as one."""
+        spectrum, groups = self._spectrum, list[Band]()
+        for band in bands:
+            if self._untaken(band) == [band] and spectrum.peak(band) < _FAINT * spectrum.floor:
+                if groups and band.low - groups[-1].high < max(band.width, groups[-1].width):
+                    band = Band(groups.pop().low, band.high)
+                groups.append(band)
+        for group in sorted(groups, key=spectrum.power, reverse=True)[:_FAINT_GROUPS]:
+            wide = group.widened(_FAINT_MARGIN, spectrum.whole)
+            if group.width * len(self._best) < 16 * _FEWEST_INDEPENDENT:
+                continue
+            if finding := self._identifier(wide, (0, len(self._best)), patient=True).pulses():
+                self._taken.append(finding.band)
+                found = self._describe(finding.band, finding, finding.remark)
+                signals = [one for one in signals if one.settings or not _overlap(one, found)] + [found]
+        return signals
 
     def _wanted(self, bands: list[Band]) -> list[Band]:
         """With a given centre, only the band that lies there."""
@@ -225,10 +247,10 @@ class Survey:
     def _activity(self, band: Band) -> Activity:
         return activity(self._tuner.tune(band), len(self._best))
 
-    def _identifier(self, band: Band, stretch: tuple[int, int]) -> Identifier:
+    def _identifier(self, band: Band, stretch: tuple[int, int], patient: bool = False) -> Identifier:
         part = slice(*stretch)
         core = self._spectrum.occupied(band, 0.8)
-        return Identifier(self.trials, self._samples[:, part], self._best[part], band, core)
+        return Identifier(self.trials, self._samples[:, part], self._best[part], band, core, patient)
 
     def _identify(self, band: Band) -> tuple[Finding | None, Identifier]:
         """Tries the two best bursts, and then the whole window if they are brief, as an AGC's overshoot is.

@@ -1,6 +1,7 @@
 """The judge's tests on whole arrays: of an acquisition, of where a signal ends, and of what is spoiled."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -72,11 +73,37 @@ def verified(
         clearest = power <= 2 * np.median(power) if np.ndim(noise) else slice(None)  # without faded carriers
         if not looks_like_data(row, alphabet):
             return False
+        if nearest_alias(row, power, alphabet).lead < lock.PROVEN + fitted / 4:
+            return False
         if power[clearest].mean() > CERTAIN * alphabet.spacing**2 and classify.has_rival(
             row[clearest], alphabet, patient, fitted, refit
         ):
             return False
     return True
+
+
+class Alias(NamedTuple):
+    lead: float
+    """Nats by which the symbols fit better as they are."""
+    frequency: float
+    phase: float
+    """What to add to them for this one, in cycles a symbol and cycles."""
+
+
+def nearest_alias(z: Array, noise: ArrayLike, alphabet: Alphabet) -> Alias:
+    """A turn by 1/harmonic keeps most of some alphabets in place, as it does the outer ring of 32-APSK.
+
+    So a phase that is off by that much, or a carrier by that much at each symbol, fits nearly as well.
+    """
+    m, n = alphabet.harmonic, np.arange(len(z))
+    steps = [(f / m, p / m) for f in range(m // alphabet.symmetry) for p in range(m // alphabet.symmetry)]
+    if len(steps) == 1:
+        return Alias(math.inf, 0.0, 0.0)
+    own, *fits = (
+        float(of(z * np.exp(2j * np.pi * (f * np.arange(m) + p))[n % m], noise, alphabet)[0].sum())
+        for f, p in steps
+    )
+    return Alias(own - max(fits), *steps[1 + int(np.argmax(fits))])
 
 
 def looks_like_data(z: Array, alphabet: Alphabet) -> bool:

@@ -1,5 +1,6 @@
 """Periods in a signal's second-order statistics: the symbol rate, and the blocks of zero padding."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ OQPSK_WIDTH = 0.48
 
 _LAGS = range(0, 16, 2)  # about five symbols, which covers the echoes and the tails of the pulses
 _SIGNIFICANT = 13.0  # standard deviations; the background has an exponential tail, over 1e5 frequencies
-_BALANCE = 1 / 25  # BPSK has lines at 2·carrier ± R too, but far weaker than the one between them
+_SUB_BAND, _FAINTEST_BAND = 0.2, 1e-3  # of the rate, and of the strongest one
+_BALANCE = 1e-4  # the most by which echoes part the powers of two lines
 _LONGEST_BLOCK, _MOST_GUARD = 320, 64
 _HARMONICS = 4
 _DIP = 0.55  # of the plateau; a repeated sync word makes the power periodic too, but leaves no such hole
@@ -69,24 +71,31 @@ class Pair(NamedTuple):
 def paired_lines(x: Samples, lowest: float, highest: float) -> Pair | None:
     """The two lines in the squares of (antennas, n) samples of Σ b[k]·jᵏ·p(t − k/R), at 2·carrier ± R/2.
 
-    That is OQPSK at R/2, and MSK at R. The rate R is sought between the limits. The squares must not alias.
+    That is OQPSK at R/2, and MSK at R. The rate R is sought between the limits. A line at ν comes from the
+    frequencies about ν/2, so narrow sub-bands are squared one by one, free of the noise in the others.
     """
-    size, count = fft.next_fast_len(2 * x.shape[1]), x.shape[1]
-    lags = np.unique(np.rint(np.arange(3) / (1.5 * highest)).astype(int))  # echoes may cancel a line at one
-    total = fft.fftshift(sum(power_of(fft.fft(x[:, d:] * x[:, : count - d], size)).sum(0) for d in lags))
-    usual = background(total, max(size // 128, min(96, size)))
-    score = np.log(2) * total / (usual + 0.01 * usual.max() + 1e-30)
-    first = int(score.argmax())
-    distances = abs(np.arange(size) - first)
-    possible = (distances >= lowest * size - 2) & (distances <= highest * size + 2)
-    second = int((score * possible).argmax())
-    if not (
-        score[first] > np.log(count) + 5 and possible[second] and score[second] > np.log(possible.sum()) + 5
-    ):
+    size = fft.prev_fast_len(x.shape[1])
+    hop = fft.next_fast_len(max(round(_SUB_BAND * math.sqrt(lowest * highest) * size / 4), 2))
+    bins = np.arange(0, size, hop)[:, None] + np.arange(-2 * hop, 2 * hop) - size // 2
+    bands = fft.fft(x[:, :size], norm="ortho").take(bins, axis=1, mode="wrap")
+    squares = fft.fft(fft.ifft(bands, norm="ortho") ** 2, 8 * hop)
+    # Of each sub-band's lines it keeps the middle ones, two to a bin: line n is at (n − 2·hop)/2 − size bins.
+    total = power_of(np.roll(squares, 2 * hop, axis=2)[..., : 4 * hop]).mean(0).ravel()
+    power = power_of(bands).mean((0, 2))
+    score = total / np.repeat(8 * hop * (power + _FAINTEST_BAND * power.max() + 1e-15) ** 2, 4 * hop)
+    distances = np.arange(len(score)) - (first := int((total * (score > np.log(size) + 4)).argmax()))
+    possible = (abs(distances) >= 2 * lowest * size - 2) & (abs(distances) <= 2 * highest * size + 2)
+    nearer = 1 + abs(abs(distances) - (lowest + highest) * size)  # places nearer to the middle of the range
+    is_line = possible & (score > np.log(nearer) + 4)
+    second = int(((score - np.log(nearer)) * is_line).argmax())
+    if not (score[first] > np.log(size) + 4 and is_line[second] and total[second] > _BALANCE * total[first]):
         return None
-    if total[second] < _BALANCE * total[first]:
+    third = abs(distances + distances[second]) <= 1  # as BPSK has, whose lines are at 2·carrier and ± R
+    if (third & (score > 5) & (total > math.sqrt(_BALANCE) * total[second])).any():
         return None
-    low, high = sorted((vertex(np.sqrt(total), at) - size // 2) / size for at in (first, second))
+    low, high = sorted(
+        (vertex(np.sqrt(total), at) / 2 - hop) / size - 2 * (size // 2) / size for at in (first, second)
+    )
     return Pair(high - low, (low + high) / 4)
 
 

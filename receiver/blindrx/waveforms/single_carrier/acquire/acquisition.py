@@ -244,6 +244,16 @@ class _Attempt:
             - fit.evidence
         )
 
+    def _retune(self, frequency: float, phase: float = 0.0) -> None:
+        """Takes so many more cycles a symbol off, and turns the first symbol by `phase` cycles."""
+        fit = self.fit
+        tuned = replace(fit.capture, frequency=fit.capture.frequency + frequency / (2 * fit.capture.step))
+        taps = modulated(fit.taps, frequency)
+        turn = np.angle(fir.apply(tuned.rows, taps)[0] / fit.symbols[0])
+        self._covariance = covariance_of(self._layout, tuned.rows)
+        self._inverse = self._preconditioner(LOADING)
+        self.fit = self._refined(tuned, taps * np.exp(1j * (2 * np.pi * phase - turn)), fit.noise)
+
     def _off_centre(self, channel: Samples, clock: Clock) -> float:
         """How far above the carrier the middle of the band lies, in cycles a symbol.
 
@@ -251,14 +261,18 @@ class _Attempt:
         """
         layout, fit = self._layout, self.fit
         coarse = clock.centre - fit.capture.frequency * layout.samples_per_symbol
-        if layout.is_staggered:
-            return coarse  # its clock's lines give the carrier itself
         frequencies = np.arange(-128, 128) / 128
         level = (
             power_of(np.fft.fft(layout.with_turn(channel)[:, 0], 256))
             .sum(0)
             .take(np.rint(frequencies * 128).astype(int), mode="wrap")
         )
+        if layout.is_staggered:  # its clock gives the carrier, unless it is plain BPSK a quarter away
+            for side in (frequencies, -frequencies):
+                beyond, opposite = level[abs(side - 0.62) < 0.1].mean(), level[abs(side + 0.55) < 0.1].mean()
+                if beyond > max(6 * opposite, level[abs(side) < 0.25].mean() / 8):
+                    return 0.25
+            return coarse
         floor = 12 * channel.shape[2] * (fit.noise + 0.02) / (len(fit.symbols) * worth(fit) ** 0.5)
         above = frequencies[level > max(_EDGE_LEVEL, floor) * level[abs(frequencies) < 0.5].mean()]
         if floor > 0.05 or not len(above) or above[-1] - above[0] > 1.65:
@@ -271,6 +285,9 @@ class _Attempt:
         if not self.score > 0:
             return None
         self._polish()
+        if (other := evidence.nearest_alias(self.fit.symbols, self.fit.noise, alphabet)).lead < 0:
+            self._retune(-other.frequency, other.phase)
+            self._polish()
         channel = estimate_channel(self.fit.capture.rows, self.fit.decisions, layout.lags)
         # A carrier that is off by 1/symmetry gives a perfect constellation, and wrong symbols.
         apart, sector = self._off_centre(channel, clock), 1 / alphabet.symmetry
@@ -285,15 +302,8 @@ class _Attempt:
         ):
             return None
         if alias:
-            tuned = replace(
-                self.fit.capture, frequency=self.fit.capture.frequency + alias / (2 * self.fit.capture.step)
-            )
-            taps = modulated(self.fit.taps, alias)
-            taps = taps * np.exp(-1j * np.angle(fir.apply(tuned.rows, taps)[0] / self.fit.symbols[0]))
-            self._covariance = covariance_of(layout, tuned.rows)
-            self._inverse = self._preconditioner(LOADING)
-            self.fit = self._refined(tuned, taps, self.fit.noise)
-            channel = estimate_channel(tuned.rows, self.fit.decisions, layout.lags)
+            self._retune(alias)
+            channel = estimate_channel(self.fit.capture.rows, self.fit.decisions, layout.lags)
         honest = self._shrink()
         fit, fed_back = self.fit, None
         is_weak = efficiency(alphabet.slicer, TAPS, honest) < _WEAK

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal, special
+from scipy import fft, special
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.features.cyclic import paired_lines
@@ -95,9 +95,10 @@ def clock_of(layout: Layout, window: Samples) -> Clock:
     samples = layout.samples_per_symbol
     if not layout.is_staggered:
         return find_clock(window, samples, layout.carrier_range)
-    if samples < 4 * layout.carrier_range + 1.2:  # the lines would alias
-        window, samples = signal.resample(window, 2 * window.shape[1], axis=1), 2 * samples
     pair = paired_lines(window, (1 - LARGEST_ERROR) / samples, (1 + LARGEST_ERROR) / samples)
-    if pair is None:
+    if pair is None or abs(pair.carrier * samples) > layout.carrier_range + 0.1:
         return Clock(0.0, 0.0, False, False)
+    plain = find_clock(window, samples, layout.carrier_range + 0.25)
+    if plain.visible and abs(abs(plain.centre - pair.carrier * samples) - 0.25) < 0.1:
+        return Clock(0.0, 0.0, False, False)  # two of the three lines of plain BPSK
     return Clock(pair.rate * samples - 1, pair.carrier * samples, True, True)

@@ -24,6 +24,7 @@ SYMBOLS_PER_TAP = 4
 FEWEST_SYMBOLS = 96
 _MOST_STARTS = 3
 _LEAKAGE, _QUIET = 2e-5, 0.4  # of the window's power, and of a burst's
+_CERTAIN_LINE, _NEAR = 8.0, 0.02  # a strength, and cycles a symbol
 _PATTERNED = 0.6  # correlation with itself 16 symbols later
 
 
@@ -52,6 +53,8 @@ def prepare(
     if not layout.alphabet.is_real:
         return Prepared(capture, clock, 0.0)
     line = _squared_line(capture)
+    if layout.is_staggered and (line.strength < _CERTAIN_LINE or abs(line.frequency) > _NEAR):
+        return Prepared(capture, clock, 0.0)  # the clock's lines gave the carrier, and more surely
     return Prepared(tuned_to(capture, line), clock, line.ramp) if line.strength >= 0 else None
 
 
