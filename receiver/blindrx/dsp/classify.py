@@ -5,7 +5,7 @@ many peaks in g for a dense alphabet, so it is annealed: N falls in steps, and g
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ SIGNIFICANT = 12.0
 """Nats in all by which one alphabet must beat another."""
 _MISMATCH = 0.01  # and this share of its evidence, since real errors are not quite Gaussian
 _REFITTED, _BLURRED = 2, 1 / 12  # rivals, and noise over the squared spacing
+_BIN = 1 / 128  # of the rms amplitude
 _AHEAD = 6.0  # nats
 
 
@@ -95,20 +96,27 @@ def match(z: Array, alphabet: Alphabet) -> Match:
     return Match(alphabet, evidence, noise, gain * scale)
 
 
+def match_rail(z: Array, alphabet: Alphabet) -> Match:
+    """A real alphabet on the real rail alone, as a widely linear equalizer gives it. It is the best of a
+    ladder of noise powers, on a histogram."""
+    x = z.real[:MOST_SYMBOLS]
+    unit = 1 / math.sqrt(float(x @ x) / len(x) + 1e-30)
+    counts = np.bincount(np.minimum(abs(x) * (unit / _BIN), 4 / _BIN).astype(int))
+    values, shares = (np.flatnonzero(counts) + 0.5) * _BIN, counts[counts > 0] / len(x)
+
+    def best_of(variances: Array) -> tuple[float, float]:
+        scale, spread = np.sqrt(1 + variances)[:, None], variances[:, None]
+        distances = (scale * values - alphabet.points.real[:, None, None]) ** 2
+        density = np.exp(-distances / (2 * spread)).mean(0) * scale / np.sqrt(spread)
+        fits = (np.log(density + 1e-5) + values**2 / 2) @ shares
+        return float(fits.max()), float(variances[fits.argmax()])
+
+    evidence, variance = best_of(best_of(2.0 ** np.arange(-13, 3))[1] * 2.0 ** np.linspace(-0.6, 0.6, 17))
+    return Match(alphabet, evidence, 2 * variance, unit * math.sqrt(1 + variance))
+
+
 def named(most_points: float = math.inf) -> list[Alphabet]:
     return [alphabet_of(name) for name, points in POINTS.items() if len(points) <= most_points]
-
-
-def rank(z: Array, alphabets: Iterable[Alphabet]) -> list[Match]:
-    """The likeliest first."""
-    return sorted((match(z, alphabet) for alphabet in alphabets), key=lambda found: -found.evidence)
-
-
-def beats(one: Match, other: Match, count: int) -> bool:
-    """Beyond doubt, on this many symbols."""
-    return one.evidence - other.evidence > _MISMATCH * abs(one.evidence) + SIGNIFICANT / min(
-        count, MOST_SYMBOLS
-    )
 
 
 def _may_be(alphabet: Alphabet, other: Alphabet) -> bool:
@@ -122,14 +130,14 @@ def has_rival(z: Array, alphabet: Alphabet, patient: bool, fitted: float, refit:
     Clean 16-QAM fits QPSK seven times as well as weak QPSK does. The symbols come from so many parameters
     `fitted` to this alphabet, which favours it, unless `refit` does the same for the nearest rivals.
     """
-    if alphabet.is_real:  # its other rail may hold anything, so it gets the noise that the model expects
-        z = z.real + 1j * np.roll((z - alphabet.decide(z)).real, len(z) // 2)
     others = [
         other
         for other in named(max(4 * alphabet.size, 64))
         if other.is_real >= alphabet.is_real and not _may_be(alphabet, other)
     ]
-    own, rivals, count = match(z, alphabet), rank(z, others), min(len(z), MOST_SYMBOLS)
+    own, *rivals = ((match_rail if alphabet.is_real else match)(z, one) for one in (alphabet, *others))
+    rivals.sort(key=lambda found: -found.evidence)
+    count = min(len(z), MOST_SYMBOLS)
     scores = [rival.evidence + fitted / 2 / len(z) for rival in rivals]
     for n, rival in enumerate(rivals[:_REFITTED] if refit else []):
         if (

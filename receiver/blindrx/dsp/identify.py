@@ -40,7 +40,7 @@ def shortlist(z: Array, learn: bool = False, real: bool = False) -> list[str]:
         return []
     z = np.asarray(z / math.sqrt(power), np.complex64)
     if real:
-        matches = [_match_rail(z.real, alphabet) for alphabet in classify.named() if alphabet.is_real]
+        matches = [classify.match_rail(z, alphabet) for alphabet in classify.named() if alphabet.is_real]
     else:
         most = float(np.mean(power_of(z) ** 2)) + _KURTOSIS_SLACK + 2 / math.sqrt(len(z))
         possible = [alphabet for alphabet in classify.named(_MOST_NAMED) if alphabet.kurtosis < most]
@@ -76,18 +76,6 @@ def _match(z: Array, alphabet: Alphabet, carriers: dict[int, Carrier]) -> Match 
     aliases = (line._replace(frequency=line.frequency + n).over(m) for n in range(m // alphabet.symmetry))
     found = max((classify.match(_without(z, one), alphabet) for one in aliases), key=lambda one: one.evidence)
     return found._replace(evidence=found.evidence * math.sqrt((line.end - line.first) / len(z)))
-
-
-def _match_rail(x: Array, alphabet: Alphabet) -> Match:
-    """The evidence of a real alphabet on one rail, at the best of a ladder of noise powers."""
-    levels, x = alphabet.points.real, x / x.std()
-    best = Match(alphabet, -math.inf, 1.0, 1.0)
-    for variance in 2.0 ** np.arange(-12, 1, 0.5):
-        scale = math.sqrt(1 + variance)
-        density = np.exp(-((scale * x[:2048, None] - levels) ** 2) / (2 * variance)).mean(1) + 1e-5
-        evidence = float(np.log(density * scale / math.sqrt(variance)).mean()) + 0.5
-        best = max(best, Match(alphabet, evidence, 2 * variance, scale), key=lambda one: one.evidence)
-    return best
 
 
 def _learned(z: Array) -> Match | None:

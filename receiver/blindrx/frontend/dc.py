@@ -63,7 +63,7 @@ def _learn(s: Offset, mean: complex, power: float) -> None:
         s.jumped = max(s.jumped + (1 if variance > _STEADY * s.level else -1), 0)
         if was_lead or s.jumped >= _LASTING:
             s.weight, s.drift, s.last_mean = 0.0, 0j, mean
-        elif s.groups >= 8:
+        elif s.groups >= 8 or variance < _STEADY * s.level:
             return
     s.jumped = 0
     s.level += (max(variance, 0.0) - s.level) / min(s.groups + 1, 16)

@@ -25,6 +25,7 @@ FEWEST_SYMBOLS = 96
 _MOST_STARTS = 3
 _LEAKAGE, _QUIET = 2e-5, 0.4  # of the window's power, and of a burst's
 _CERTAIN_LINE, _NEAR = 8.0, 0.02  # a strength, and cycles a symbol
+_UNSEEN_DRIFT = 0.08  # symbols in a window
 _PATTERNED = 0.6  # correlation with itself 16 symbols later
 
 
@@ -40,6 +41,8 @@ def prepare(
 ) -> Prepared | None:
     """The columns that hold data. A real alphabet's are also free of the carrier's frequency."""
     error = clock.error if clock.visible or last_error is None else last_error
+    if abs(error) * window.shape[1] < _UNSEEN_DRIFT * layout.samples_per_symbol:
+        error = last_error or 0.0  # most clocks are better than so short a window can measure
     whole, samples = Capture.of(layout, window, error, clock.centre), layout.samples_per_symbol
     if whole.symbols < FEWEST_SYMBOLS or (capture := _data_part(whole)) is None:
         return None

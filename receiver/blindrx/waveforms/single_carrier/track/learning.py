@@ -152,7 +152,7 @@ def learn(
         along += (work[CHANGE, i].conjugate() * gradient.flat[i]).real
     timing_error = float(along / (power * pace.steepness * math.sqrt(worth)))
     if not instructive:
-        return timing_error / 3  # alternating symbols are three times as steep as data
+        return timing_error
 
     fir.filter_rows(history, at, step.rows, work[CHANGE], count)
     size, changes = max(inner(step.flat, gradient.flat), 1e-30), v.zeros()

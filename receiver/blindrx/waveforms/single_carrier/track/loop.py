@@ -23,13 +23,14 @@ from blindrx.waveforms.single_carrier.track.banks import STRIDE
 from blindrx.waveforms.single_carrier.track.dfe import carry_feedback, load_feedback
 from blindrx.waveforms.single_carrier.track.follower import Follower, follow
 from blindrx.waveforms.single_carrier.track.learning import Learner
-from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, FORWARD, GAIN, GROUP, OUTPUT
+from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR, FORWARD, GAIN, GROUP, OUTPUT
 
 SOONEST_REVIEW = 16
 """Updates."""
 _TIMING_GAIN = 0.4
 _REFIT_SPAN = 6.0  # below this, the channel moves so fast that a tile needs its own update
 _WORSENED = 1.4  # the growth of the noise that calls for an update, and soon for a review
+_EXPLAINED = 0.2  # of the error power; chance gives 1/128
 _HANDED_OVER = 3e-4  # radians a symbol, that the phase loop leaves to the oscillator
 
 
@@ -94,12 +95,27 @@ def _remember(m: Machine) -> None:
             v.store(history, (len(m.window), s.column + lags + n), v.load(work, (DECIDED, n)) * level)
 
 
+@inline
+def _is_mistimed(m: Machine, timing_error: float) -> bool:
+    """Whether the clock explains why a tile is spoiled, as it may after a long idle pattern."""
+    errors, work = v.zeros(), m.follower.work
+    for n in range(0, m.s.tile, GROUP):
+        errors += v.load(work, (ERROR, n)) * v.load(work, (ERROR, n))
+    power = v.total(errors) / m.s.tile * squared(m.follower.now.loops.gain)
+    return bool(timing_error**2 * m.learner.pace.steepness > _EXPLAINED * power)
+
+
 @kernel
 def _learn(m: Machine) -> None:
     s, f, pace = m.s, m.follower, m.learner.pace
     noise, work = f.now.loops.noise * squared(f.now.loops.gain), f.work
-    instructive = not learning.is_pattern(work[DECIDED], s.tile)
+    is_data = not learning.is_pattern(work[DECIDED], s.tile)
+    instructive = is_data and f.now.loops.sound
     timing_error = learning.learn(m.learner, m.history, s.column, work, s.tile, noise, f.slicer, instructive)
+    if not is_data:
+        timing_error /= 3  # alternating symbols are three times as steep as data
+    if not (f.now.loops.sound or (is_data and _is_mistimed(m, timing_error))):
+        return
     steer_clock(m.sampling.sampler, timing_error, 2 * s.tile * s.unlearned, _TIMING_GAIN)
     s.unlearned, s.learned_noise, s.table_loaded, s.until_review = (
         0,
@@ -212,7 +228,7 @@ def track(
         _remember(m)
         pace, loops = m.learner.pace, f.now.loops
         due = s.unlearned * pace.memory >= pace.span or loops.error > _WORSENED * s.learned_noise
-        if due and loops.sound and verdict != lock.LOST:
+        if (due or not loops.sound) and verdict != lock.LOST:
             _learn(m)
         rail, total = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j), 0.0
         for first in range(0, s.tile, STRIDE):
