@@ -9,7 +9,7 @@ from typing import Annotated
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, aligned
+from blindrx.arrays import Array, Floats
 from blindrx.codes import viterbi
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.types import F4_1D, Of
@@ -17,7 +17,8 @@ from blindrx.dsp.jit.types import F4_1D, Of
 MARGIN = 192
 """Bits. Rate 7/8 needs about 130; a multiple of 16 keeps the span on whole bytes."""
 
-_WINDOW = 1 << 14  # bits decoded at once, whose soft values and survivors then fit the processor's cache
+_WINDOW = 1 << 14  # bits decoded at once, whose soft values and decisions then fit the processor's cache
+_GAIN = 16.0  # LLRs then have steps of 1/16, and are clipped at 32
 _PUNCTURING = {  # which outputs of X (171 octal) and of Y (133) are sent, the same for DVB and CCSDS
     "1/2": ("1", "1"),
     "2/3": ("10", "11"),
@@ -65,7 +66,7 @@ class Decoder:
     def __init__(self) -> None:
         most = _WINDOW + 2 * MARGIN
         self._soft, self._packed = np.empty(2 * most, np.float32), np.empty(most // 8, np.uint8)
-        self._survivors = aligned(most // viterbi.SPAN, viterbi.STATES, dtype=np.float32)
+        self._decisions = viterbi.scratch(most)
 
     def decode(self, llrs: Floats, origin: int, layout: Layout, first: int, count: int) -> Array:
         """`count` bytes from bit `first` on, highest bit first. Bit 0 opens a period at `llrs[origin]`.
@@ -79,7 +80,7 @@ class Decoder:
             periods, bit = divmod(first + 8 * at - MARGIN, layout.bits)
             start = origin + periods * layout.period
             _gather(llrs, start, layout.period, layout.places, layout.gains, 2 * bit, self._soft[: 2 * bits])
-            viterbi.decode(self._soft, bits, self._survivors, self._packed)
+            viterbi.decode(self._soft, _GAIN, bits, self._decisions, self._packed)
             _REVERSED.take(self._packed[MARGIN // 8 :][:size], out=out[at : at + size], mode="wrap")
         return out
 
@@ -94,11 +95,14 @@ def _gather(
     skip: int,
     out: F4_1D,
 ) -> None:
-    done, size = 0, np.uintp(len(llrs))
+    if not len(llrs):
+        out[:] = 0
+        return
+    done, last = 0, np.uintp(len(llrs) - 1)
     while done < len(out):
         count = min(len(places) - skip, len(out) - done)
         where, weights, soft = places[skip:], gains[skip:], out[done:]
         for n in range(count):
             at = np.uintp(start + where[n])
-            soft[n] = llrs[at] * weights[n] if at < size else np.float32(0)
+            soft[n] = llrs[min(at, last)] * weights[n] * np.float32(at <= last)
         done, start, skip = done + count, start + period, 0

@@ -95,13 +95,13 @@ class Ax25(Deframer):
         if (data := hdlc.frame(bits)) and SHORTEST <= len(data) <= LONGEST:
             # Some satellites ignore the rules for addresses. Their frames need other evidence.
             expected = line.announced and self.variant in ({}, line.variant)
-            return Packet(data, start, 0) if expected or not _strange_bytes(data) else None
+            return (data, start, 0) if expected or not _strange_bytes(data) else None
         if _strange_bytes(hdlc.to_bytes(hdlc.unstuff(bits[:_LEAST_BITS]))) > _DAMAGED_CALL_BYTES:
             return None
         for changed, repaired in itertools.islice(self._repaired(llrs, start, end), self._repairs):
             data = hdlc.frame(line.bits(repaired))
             if data and SHORTEST <= len(data) <= LONGEST and not _strange_bytes(data):
-                return Packet(data, start, changed)
+                return data, start, changed
         self.failed += 1
         return None
 

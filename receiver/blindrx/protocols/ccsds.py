@@ -125,7 +125,7 @@ class Ccsds(Deframer):
         self._keep(guess, block)
         step, packets, earlier = 8 * len(block.errors) + _MARKER_BITS, [], guess
         while block:
-            packets.append(Packet(block.data, earlier.position, int(np.count_nonzero(block.errors))))
+            packets.append((block.data, earlier.position, int(np.count_nonzero(block.errors))))
             earlier = earlier._replace(bit=earlier.bit - step, expected=True)
             is_open = earlier.position >= max(self._done, self.tape.start) - _SLACK
             block = self._attempt(earlier)[0] if is_open else None

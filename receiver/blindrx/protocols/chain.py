@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.bits.demapper import Demapper
+from blindrx.constellations import points_of
+from blindrx.protocols import soft
 from blindrx.protocols.ax25 import Ax25
 from blindrx.protocols.ccsds import Ccsds
 from blindrx.protocols.contract import Deframer, Packet, Variant
@@ -40,7 +41,6 @@ class Chain:
     def __init__(self, settings: Settings) -> None:
         assert settings.protocol
         self._settings, self._protocol = settings, settings.protocol
-        self._demapper = Demapper()
         self._deframer: Deframer | None = None
         self._symbol_samples = settings.traits.symbol_seconds * settings.sample_rate
         self._marks: list[_Mark] = []
@@ -76,10 +76,11 @@ class Chain:
         return replace(status, counts={**status.counts, **counts}, variant=dict(variant), warnings=warnings)
 
     def _record(self, output: Output) -> Deframer:
-        bits, last = self._demapper.process(output), self._last
-        if not self._deframer or self._deframer.tape.symbol_bits != bits.bits_per_symbol:
+        llrs, last = soft.llrs(output), self._last
+        symbol_bits = len(points_of(output.constellation)).bit_length() - 1
+        if not self._deframer or self._deframer.tape.symbol_bits != symbol_bits:
             self._earlier_failures += self._deframer.failed if self._deframer else 0
-            self._deframer = _DEFRAMERS[self._protocol](self._settings, Tape(bits.bits_per_symbol))
+            self._deframer = _DEFRAMERS[self._protocol](self._settings, Tape(symbol_bits))
             self._marks = []
         elif last and not output.continues:
             lost = (
@@ -91,7 +92,7 @@ class Chain:
         self._marks.append(_Mark(tape.end, output.input_index, self._noise, self._symbols))
         self._noise += float(output.noise.sum())
         self._symbols += output.noise.size
-        tape.append(bits.llrs[0])
+        tape.append(llrs)
         self._last, self._open = output, True
         return self._deframer
 
@@ -112,21 +113,23 @@ class Chain:
     def _frames(self, packets: list[Packet]) -> tuple[Frame, ...]:
         if not (packets and self._deframer and self._last):
             return ()
-        deframer, marks, frames = self._deframer, self._marks, []
-        bit_rate, step = (
+        deframer, marks, protocol, frames = self._deframer, self._marks, self._protocol, []
+        bit_rate, level_db, offset = (
             deframer.llr_rate * deframer.code_rate,
-            self._symbol_samples / deframer.tape.symbol_bits,
+            self._level_db,
+            self._last.carrier_offset,
         )
-        until = -math.inf  # the position up to which `mark` and `mer_db` hold
+        step = self._symbol_samples / deframer.tape.symbol_bits
+        until, mended = -math.inf, 0
         for data, position, corrected in packets:
-            if position >= until:
+            if position >= until:  # it starts in another output than the last
                 n = max(self._mark_of(position), 0)
-                mark, until = marks[n], marks[n + 1].position if n + 1 < len(marks) else math.inf
+                until = marks[n + 1].position if n + 1 < len(marks) else math.inf
+                zero = marks[n].input_index - marks[n].position * step + 0.5
                 mer_db = self._mer_db(n, position + int(8 * len(data) / deframer.code_rate))
-            index = max(mark.input_index + round((position - mark.position) * step), 0)
-            about = bit_rate, mer_db, self._level_db, self._last.carrier_offset
-            frames.append(Frame(data, *about, self._protocol, index, corrected))
-        mended = sum(packet.corrected > 0 for packet in packets)
+            index = max(int(zero + position * step), 0)
+            frames.append(Frame(data, bit_rate, mer_db, level_db, offset, protocol, index, corrected))
+            mended += corrected > 0
         self._counts.update(frames_good=len(packets) - mended, frames_corrected=mended)
         return tuple(frames)
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from blindrx.protocols.tape import Tape
 from blindrx.settings import Settings
@@ -11,11 +10,8 @@ Variant = Mapping[str, str | int]
 """What was found by trial. Where a setting can fix it, the key is that setting's name."""
 
 
-class Packet(NamedTuple):
-    data: bytes
-    position: int
-    """Where on the tape it starts."""
-    corrected: int
+Packet = tuple[bytes, int, int]
+"""A frame's data, the position on the tape at which it starts, and how much was corrected."""
 
 
 class Deframer(ABC):

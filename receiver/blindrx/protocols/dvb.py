@@ -135,18 +135,17 @@ class _Dvb(Deframer):
         syncs = np.arange(-self._outer.phase % ROW, count, ROW)
         wrong = np.bitwise_count(stream[syncs] ^ SYNC_BYTES[(self._outer.phase + syncs) // ROW % GROUP])
         # One inverted sync byte in a group is as telling as many wrong ones: the count of rows has slipped.
-        good = np.r_[0, syncs[(wrong <= 1) | (lock.bit + 8 * syncs < lock.proved)]]
-        stops = np.flatnonzero(np.diff(good, append=count) > _PATIENCE * ROW)
+        seen = np.append(0, syncs[(wrong <= 1) | (lock.bit + 8 * syncs < lock.proved)])
+        stops = np.flatnonzero(np.append(seen[1:], count) - seen > _PATIENCE * ROW)
         slips = syncs[(wrong == 8) & (lock.bit + 8 * syncs >= lock.proved)]
-        lost = min([*good[stops[:1]].tolist(), *slips[:1].tolist()], default=None)
-        taken = lost if lost is not None else count if closed and count == available else int(good[-1])
+        lost = min([*seen[stops[:1]].tolist(), *slips[:1].tolist()], default=None)
+        taken = lost if lost is not None else count if closed and count == available else int(seen[-1])
         start = lock.bit - 8 * self._outer.held
         whole, corrected = self._outer.process(stream[:taken])
-        data = whole.tobytes()
-        for n, changed in enumerate(corrected.tolist()):
-            if changed >= 0:
-                position = reading.position(start + n * _ROW_BITS)
-                packets.append(Packet(data[n * PACKET : (n + 1) * PACKET], position, changed))
+        good = np.flatnonzero(corrected >= 0)
+        data = whole[good].view(f"V{PACKET}").ravel().tolist()
+        positions = reading.position(start) + (good * (_ROW_BITS / reading.code_rate)).astype(int)
+        packets += zip(data, positions.tolist(), corrected[good].tolist(), strict=True)
         self.failed += int(np.count_nonzero(corrected < 0))
         lock.bit += 8 * taken
         self._at = reading.position(lock.bit)

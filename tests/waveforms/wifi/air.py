@@ -54,7 +54,8 @@ def decode(soft):
     count = len(soft) // 2
     spans = -(-count // 16)
     out = np.zeros(2 * spans, np.uint8)
-    viterbi.decode(soft.astype(np.float32), count, np.zeros((spans, 64), np.float32), out)
+    soft = np.pad(soft, (0, 32)).astype(np.float32)
+    viterbi.decode(soft, viterbi.gain_for(soft, count), count, viterbi.scratch(count), out)
     return np.unpackbits(out, bitorder="little")[:count]
 
 

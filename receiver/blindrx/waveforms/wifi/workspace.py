@@ -92,7 +92,7 @@ class Decoder(NamedTuple):
     levels: F4_1D
     """For one block: the first, second and third bit of each I and Q, and a spare place."""
     soft: F4_1D
-    survivors: F4_2D
+    decisions: viterbi.Decisions
     scrambled: U1_1D
     packet: U1_1D
 
@@ -113,11 +113,14 @@ def allocate(antennas: int) -> tuple[Transform, Equalizer, Decoder]:
     taper, starts = np.zeros(size, np.complex64), np.zeros(fft.LANES, np.int64)
     grid, sums = rows(SPECTRUM + antennas, _MOST_BLOCKS), rows(_MOST_BLOCKS // SEGMENT + 2, 3 * antennas)
     scrambled, packet = np.zeros((2, 2 * spans), np.uint8)
-    levels, soft = aligned(6 * layout.DATA + 1, dtype=np.float32), aligned(2 * _MOST_BITS, dtype=np.float32)
+    levels, soft = (
+        aligned(6 * layout.DATA + 1, dtype=np.float32),
+        aligned(2 * viterbi.SPAN * spans, dtype=np.float32),
+    )
     return (
         Transform(fft.plan(size), lanes.batch(size), lanes.batch(size), taper, starts, chosen),
         Equalizer(grid, rows(antennas, SCRATCH + 1), sums, np.zeros(_MOST_BLOCKS, Trace.fields)),
-        Decoder(levels, soft, aligned(spans, viterbi.STATES, dtype=np.float32), scrambled, packet),
+        Decoder(levels, soft, viterbi.scratch(_MOST_BITS), scrambled, packet),
     )
 
 

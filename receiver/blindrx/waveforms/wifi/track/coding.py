@@ -60,7 +60,7 @@ def decode(e: Equalizer, d: Decoder, first: int, end: int, rate: int, count: int
         places, out = _PLACES[rate], soft[(b - first) * coded :]
         for n in range(coded):
             out[n] = levels[places[n]]
-    viterbi.decode(soft, count, d.survivors, d.scrambled)
+    viterbi.decode(soft, viterbi.gain_for(soft, count), count, d.decisions, d.scrambled)
 
 
 @kernel
