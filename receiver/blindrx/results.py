@@ -55,6 +55,16 @@ class Output:
     """Those with which this run is received."""
     frames: tuple[Frame, ...] = ()
     """The frames that ended here: `frame`, or those of a `protocol`."""
+    frame_offset: int = 0
+    """For an OFDM grid or broadcast: how many symbols of its frame come before the first one here."""
+    frame_length: int = 0
+    """The symbols that such a frame puts out, and 0 for other signals."""
+
+    @property
+    def frame_starts(self) -> range:
+        """The columns of `symbols` at which an OFDM frame begins."""
+        length = self.frame_length
+        return range(-self.frame_offset % length, self.symbols.shape[1], length) if length else range(0)
 
     def __post_init__(self) -> None:
         if self.frame and not self.frames:

@@ -1,7 +1,7 @@
 """The HIPERLAN/2 experiments of Muquet, de Courville and Duhamel: channel A, still and at 3 m/s."""
 
 from functools import cache
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from blindrx.dsp.alphabet import alphabet_of
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
 from blindrx.waveforms.cp_ofdm import muquet
-from blindrx.waveforms.cp_ofdm.settings import Method
+from blindrx.waveforms.cp_ofdm.settings import Settings
 from tests.helpers import noise as gaussian
 from tests.helpers import receive
 from tests.papers.presentation import curves, panels, save, table
@@ -163,7 +163,7 @@ def without_noise():
 
 def streaming(channels=10):
     """Rows of true MER and the share of symbols delivered, for each `method`."""
-    for method in get_args(Method):
+    for method in Settings.METHODS:
         cells = []
         for doppler in (0, 10, DOPPLER):
             scores = []

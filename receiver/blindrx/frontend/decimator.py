@@ -51,5 +51,6 @@ def plan_stages(rows: int, input_rate: float, output_rate: float, bandwidth: flo
     ratio = rate / output_rate
     if abs(ratio - 1) > 1e-9:
         phases = 1 if ratio == round(ratio) else 256
-        stages.append(Stage(rows, ratio, design(bandwidth / rate, (output_rate - bandwidth) / rate, phases)))
+        stopband = min(output_rate, rate) - bandwidth  # a rate that is raised has images, not aliases
+        stages.append(Stage(rows, ratio, design(bandwidth / rate, stopband / rate, phases)))
     return stages

@@ -82,6 +82,9 @@ class Stretch(NamedTuple):
     """The first symbol of each tile, and then n."""
     positions: Array
     """The sample at which each of those symbols arrived."""
+    frame_offset: int = 0
+    frame_length: int = 0
+    """As in `Output`."""
 
     def then(self, later: "Stretch") -> "Stretch":
         return Stretch(
@@ -90,10 +93,12 @@ class Stretch(NamedTuple):
             np.concatenate([self.verdicts, later.verdicts]),
             np.concatenate([self.bounds[:-1], later.bounds + self.bounds[-1]]),
             np.concatenate([self.positions[:-1], later.positions]),
+            self.frame_offset,
+            self.frame_length,
         )
 
     def tiles(self, begin: int, end: int) -> "Stretch":
-        symbols, noise, verdicts, bounds, positions = self
+        symbols, noise, verdicts, bounds, positions, *_ = self
         part, marks = slice(bounds[begin], bounds[end]), slice(begin, end + 1)
         return Stretch(
             symbols[:, part],
@@ -101,6 +106,7 @@ class Stretch(NamedTuple):
             verdicts[begin:end],
             bounds[marks] - bounds[begin],
             positions[marks],
+            *self._frame_from(int(bounds[begin])),
         )
 
     def part(self, begin: int, end: int) -> "Stretch":
@@ -115,7 +121,11 @@ class Stretch(NamedTuple):
             self.verdicts[first:last],
             bounds - begin,
             positions,
+            *self._frame_from(begin),
         )
+
+    def _frame_from(self, symbol: int) -> tuple[int, int]:
+        return (self.frame_offset + symbol) % (self.frame_length or 1), self.frame_length
 
 
 class Estimates(NamedTuple):
@@ -184,6 +194,7 @@ class Demodulator(Protocol):
 
     geometry: Geometry
     alphabet: Alphabet
+    """`acquire` may change it, and the tile and cell of the geometry, for a signal that states its own."""
 
     def detect(self, window: Samples) -> bool:
         """A cheap test that noise fails, and that every signal that could be acquired passes."""

@@ -3,6 +3,7 @@ import pytest
 
 from blindrx import Receiver
 from blindrx.codes import wlan
+from blindrx.dsp.buffer import View
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.loops import new_sampler
 from blindrx.settings import SettingsError
@@ -12,6 +13,7 @@ from blindrx.waveforms import parse_settings
 from blindrx.waveforms.cp_ofdm.acquire.timing import Timing, read_symbols
 from blindrx.waveforms.cp_ofdm.layout import Layout
 from blindrx.waveforms.cp_ofdm.track import reader
+from blindrx.waveforms.cp_ofdm.track.state import Loops
 from tests.helpers import noise, receive
 from tests.papers import muquet
 from tests.waveforms.cp_ofdm.links import HIPERLAN, channel_error_db, expect, is_upright, layout, link
@@ -108,13 +110,17 @@ def test_the_channel_estimate():
     assert channel_error_db(receiver.channel()[0, 0], taps, list(wlan.USED_CARRIERS), 64) < -35
 
 
-@pytest.mark.parametrize(("size", "step"), [(64, 1.0), (64, 1.00005), (64, 1.0004), (48, 1.0)])
-def test_the_batch_reader_matches_numpy(size, step):
-    own = Layout(parse_settings("cp-ofdm", layout(size, 12) | {"sample_rate": 1e6, "antennas": 2}))
-    timing, data, used = Timing(40.3, step, 0.003, 0.2), noise(1, 2, 2000), len(own.used)
-    clock = new_sampler(40.3, step, 0.2, 0.003)
-    rows = lanes.batch(2 * used)
-    reader.read_batch(own.grid, clock, data, 0, 16, reader.reader(own), rows)
+@pytest.mark.parametrize("kind", ["cyclic", "zero"])
+@pytest.mark.parametrize(("size", "step"), [(64, 1.0), (64, 1.00005), (64, 1.0004), (48, 1.0), (150, 1.0004)])
+def test_the_batch_reader_matches_numpy(size, step, kind):
+    settings = layout(size, 12) | {"sample_rate": 1e6, "antennas": 2, "prefix_kind": kind}
+    own = Layout(parse_settings("cp-ofdm", settings))
+    timing, data, used = Timing(40.3, step, 0.003, 0.2), noise(1, 2, 3000), len(own.used)
+    given = own.grid, new_sampler(40.3, step, 0.2, 0.003), Loops.new(gain=1.0)
+    rows, work = lanes.batch(2 * used), reader.reader(own)
+    if size != 64:
+        reader.transform_ahead(*given, View(data, 0, 3000), 16, work)
+    reader.read_batch(*given, data, 0, 16, work, rows)
     found = (rows[:, :16] + 1j * rows[:, 16:]).reshape(2, used, 16).mT
     np.testing.assert_allclose(
         found, read_symbols(own, data, timing, 16, own.used), atol=0.02 if step > 1 else 1e-4
@@ -133,7 +139,7 @@ def test_settings_read_as_flags_write_them():
     ("settings", "cause"),
     [
         ({"prefix": 65}, "at most fft_size"),
-        ({"fft_size": 4096}, "2048"),
+        ({"fft_size": 16384}, "8192"),
         ({"carriers": "1..40"}, "from -32 to 31"),
         ({"carriers": "1..7"}, "pilots too"),
         ({"carriers": "1,1,2"}, "once"),

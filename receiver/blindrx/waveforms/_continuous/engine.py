@@ -177,6 +177,8 @@ class ContinuousEngine:
                 notched = None
         if (solution := notched or solution) is None:
             return
+        self._sizes = self._demodulator.geometry
+        self._run = self._new_run()
         self._buffer.scale(gain)
         self._gain *= gain
         if tones and notched:

@@ -92,4 +92,5 @@ class Run:
         continues, self._continues = self._continues, True
         symbols, noise = np.ascontiguousarray(stretch.symbols), np.ascontiguousarray(stretch.noise)
         index = self._locate(float(stretch.positions[0]))
-        return Output(symbols, index, continues, noise, self._alphabet.name, None, self.carrier_offset)
+        fields = symbols, index, continues, noise, self._alphabet.name, None, self.carrier_offset
+        return Output(*fields, frame_offset=stretch.frame_offset, frame_length=stretch.frame_length)

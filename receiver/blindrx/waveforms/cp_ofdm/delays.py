@@ -13,6 +13,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from blindrx.arrays import Array, Samples
+from blindrx.dsp.lines import power_of
 from blindrx.waveforms.cp_ofdm.layout import Layout
 
 _BAND, _OVERLAP = 96, 16
@@ -33,19 +34,16 @@ class Modes(NamedTuple):
 
         `precision` is the channel's mean power over each measurement's variance.
         """
-        values = []
-        for (first, last, _, _), basis in zip(self.spans, self.basis, strict=True):
-            weighted = basis.conj() * precision[..., None, first:last]
-            gram = weighted @ basis.T + np.eye(len(basis))
-            values.append(np.linalg.solve(gram, weighted @ measured[..., first:last, None])[..., 0])
-        return np.stack(values, axis=-2)
+        read = self.spans[:, :1] + np.arange(self.basis.shape[2])
+        weighted = self.basis.conj() * precision[..., read][..., None, :]
+        gram = weighted @ self.basis.mT + np.eye(self.basis.shape[1])
+        return np.asarray(np.linalg.solve(gram, weighted @ measured[..., read][..., None])[..., 0])
 
     def fit(self, measured: Array, precision: Array) -> Array:
         """The channel that `coefficients` make."""
-        fitted, values = np.empty_like(measured), self.coefficients(measured, precision)
-        for band, (first, _, begin, end) in enumerate(self.spans):
-            fitted[..., begin:end] = values[..., band, :] @ self.basis[band, :, begin - first : end - first]
-        return fitted
+        bands = (self.coefficients(measured, precision)[..., None, :] @ self.basis)[..., 0, :]
+        band = np.repeat(np.arange(len(self.spans)), self.spans[:, 3] - self.spans[:, 2])
+        return np.asarray(bands[..., band, np.arange(len(band)) - self.spans[band, 0]])
 
 
 class Drift(NamedTuple):
@@ -68,22 +66,19 @@ def _spans(count: int) -> Array:
 
 
 class Delays:
-    """Profiles are arrays over `grid`: every half sample, from a little before 0 to a little after L."""
+    """Profiles are arrays over `grid`: every half sample, from about −L to 2L."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.spans = _spans(len(layout.used))
         prefix, size = layout.prefix, layout.fft_size
-        margin = min(max(prefix / 4, 3), (size - prefix) / 2)
-        self._steps = np.arange(-int(2 * margin), int(2 * (prefix + margin)))
+        margin, reach = (min(max(most, 3), (size - prefix) / 2) for most in (prefix / 4, prefix))
+        self._steps = np.arange(-int(2 * reach), int(2 * (prefix + reach)))
         self.grid = self._steps / 2
         inside = abs(self.grid - prefix / 2) <= prefix / 2
-        self.flat = np.where(inside, 1.0, 0.02) / inside.sum()
-        reach = max(prefix // 2, 1)
-        self._shifts = np.unique(np.linspace(-reach, reach, 65).round())
-        apart = self.grid - prefix / 2 - self._shifts[:, None]
-        # Interference grows with the distance outside the prefix. Of harmless places, the middle is best.
-        self._harm = np.maximum(abs(apart) - prefix / 2, 0) + 0.004 * apart**2 / prefix
+        near = (self.grid >= -int(2 * margin) / 2) & (self.grid < int(2 * (prefix + margin)) / 2)
+        self.flat = np.where(inside, 1.0, 0.02 * near) / inside.sum()
+        self._shifts = np.unique(np.linspace(-prefix, prefix, 129).round())
         self._filled = np.arange(layout.used[0], layout.used[-1] + 1)
         taper = np.hanning(len(self._filled) + 2)[1:-1]
         self._centring = layout.delayed(-prefix / 2)
@@ -102,9 +97,21 @@ class Delays:
         """The profile of an (antennas, K) channel."""
         used = self._layout.used
         filled = np.array([np.interp(self._filled, used, row) for row in channel * self._centring])
-        paths = fft.ifft(filled * self._taper, 2 * self._layout.fft_size).take(self._steps, 1, mode="wrap")
-        profile = np.sum(paths.real**2 + paths.imag**2, axis=0)
+        return self._profile(filled)
+
+    def from_pilots(self, channel: Array) -> Array:
+        """Likewise where only the pilots' carriers have a value, which repeats each path further on."""
+        filled = np.zeros((len(channel), len(self._filled)), complex)
+        filled[:, self._layout.used - self._filled[0]] = channel * self._centring
+        profile = self._profile(filled) * self.flat
         return np.asarray(profile / (profile.sum() + 1e-300))
+
+    def _profile(self, filled: Array) -> Array:
+        paths = power_of(fft.ifft(filled * self._taper, 2 * self._layout.fft_size)).sum(0)
+        # Noise lies at every delay. Its lower quartile is 0.29 of its mean, and little is 4 times that.
+        floor = min(4 / 0.29 * np.quantile(paths, 0.25), 0.01 * paths.max())
+        profile = np.maximum(paths.take(self._steps, mode="wrap") - floor, 0) + 1e-30 * self.flat
+        return np.asarray(profile / profile.sum())
 
     def widened(self, profile: Array) -> Array:
         """A measured profile, with room for paths that are faded now."""
@@ -112,7 +119,11 @@ class Delays:
 
     def best_shift(self, profile: Array) -> int:
         """How many samples later the FFT window should start."""
-        return int(self._shifts[np.argmin(self._harm @ profile)])
+        prefix, paths = self._layout.prefix, np.flatnonzero(profile > 1e-7)
+        apart = self.grid[paths] - prefix / 2 - self._shifts[:, None]
+        # Interference grows with the distance outside the prefix. Of harmless places, the middle is best.
+        harm = np.maximum(abs(apart) - prefix / 2, 0) + 0.004 * apart**2 / prefix
+        return int(self._shifts[np.argmin(harm @ profile[paths])])
 
     def drift(self, channel: Array, slope: Array, noise: Array) -> Drift:
         """Fits slope = j2π·(turn − k·clock·P/M)·channel."""
@@ -126,12 +137,12 @@ class Delays:
         return Drift(float(turn), float(-tilt * scale), scale / math.sqrt(2 * spread))
 
     def taps(self, channel: Array) -> Samples:
-        """(antennas, 1, taps) from the first delay of `grid`: the least-norm taps with this response.
+        """(antennas, 1, taps) from a little before delay 0: the least-norm taps with this response.
 
         Conjugate gradients need only FFTs, so that the largest sizes take milliseconds.
         """
         size, bins = self._layout.fft_size, self._layout.used % self._layout.fft_size
-        whole = self._steps % 2 == 0
+        whole = (self._steps % 2 == 0) & (self.flat > 0)
         delays, weights = self._steps[whole] // 2 % size, self.flat[whole] / self.flat[whole].sum()
 
         def to_taps(values: Array) -> Array:

@@ -6,9 +6,10 @@ Spectra here are (antennas, symbols, K), free of carrier and clock offset, with 
 import numpy as np
 
 from blindrx.arrays import Array
+from blindrx.dsp.lines import power_of
 from blindrx.waveforms.cp_ofdm.acquire.ambiguity import Measurement
 from blindrx.waveforms.cp_ofdm.acquire.synchronise import combine_blindly, without_modulation
-from blindrx.waveforms.cp_ofdm.layout import Layout
+from blindrx.waveforms.cp_ofdm.layout import Cells, Layout
 
 
 def find_training(layout: Layout, spectra: Array) -> Array:
@@ -36,16 +37,15 @@ def find_training(layout: Layout, spectra: Array) -> Array:
 
 
 def from_training(layout: Layout, spectra: Array, training: Array) -> tuple[Array, Array]:
-    """The least-squares channel, and the energy that it rests on at each carrier."""
+    """As `from_pilots`."""
     known = layout.training[training[training >= 0]]
-    energy = np.sum(abs(known) ** 2, axis=0)
-    return np.sum(spectra[:, training >= 0] * known.conj(), axis=1) / (energy + 1e-9), energy
+    return from_pilots(spectra[:, training >= 0], Cells(known, known != known, known == known))
 
 
 def follow_pilots(layout: Layout, spectra: Array, noise: float, is_data: Array) -> tuple[Array, Array]:
     """Each symbol's phase and its pilots' sign. Phases are zero unless they clearly exceed the noise."""
     count = spectra.shape[1]
-    if not len(layout.piloted):
+    if not len(layout.piloted) or layout.rows > 1:
         return np.zeros(count), np.ones(count)
     rows = np.hstack(list(spectra[:, is_data][..., layout.piloted]))
     left, sizes, _ = np.linalg.svd(rows, full_matrices=False)
@@ -75,24 +75,35 @@ def _agreement(layout: Layout, signs: Array) -> float:
     return float(matches.max() + matches.min())
 
 
-def from_moments(layout: Layout, spectra: Array, signs: Array) -> Measurement:
-    """Each carrier's size from its power, and its phase, up to the symmetry m, from its mth power."""
-    count, alphabet = spectra.shape[1], layout.alphabet
+def from_pilots(spectra: Array, cells: Cells) -> tuple[Array, Array]:
+    """The least-squares channel, and the energy that it rests on at each carrier."""
+    energy = np.sum(power_of(cells.values), axis=0)
+    return np.sum(spectra * cells.values.conj(), axis=1) / (energy + 1e-9), energy
+
+
+def from_moments(layout: Layout, spectra: Array, cells: Cells) -> Measurement:
+    """Each carrier's size from its power, and its phase, up to 1/m of a turn, from its mth power."""
+    alphabet, count = layout.alphabet, np.maximum(cells.is_data.sum(0), 1e-3)
     noise = 1.0  # the spectra are scaled to make it so
     symbols, directions = combine_blindly(spectra)
-    power = np.maximum(np.mean(abs(symbols) ** 2, axis=0) - noise, 0.1 * noise / np.sqrt(count))
-    raised = without_modulation(layout, symbols)
-    mean = raised.mean(0)
-    coherence = np.clip(abs(mean) ** 2 / (np.mean(abs(raised) ** 2, axis=0) + 1e-30) - 1.5 / count, 1e-6, 1)
-    phase_variance = np.minimum((1 - coherence) / (2 * count * alphabet.symmetry**2 * coherence), 0.5)
+    power = np.sum(power_of(symbols) * cells.is_data, axis=0) / count
+    power = np.maximum(power - noise, 0.1 * noise / np.sqrt(count + 1))
+    raised = without_modulation(layout, symbols, cells) * cells.is_data
+    mean = raised.sum(0) / count
+    coherence = np.clip(
+        abs(mean) ** 2 * count / (np.sum(power_of(raised), axis=0) + 1e-30) - 1.5 / count, 1e-6, 1
+    )
+    phase_variance = np.minimum((1 - coherence) / (2 * count * alphabet.harmonic**2 * coherence), 0.5)
     kurtosis = alphabet.kurtosis - 1
     power_variance = (kurtosis * power**2 + 2 * power * noise + noise**2) / count
     variance = power * (phase_variance + 1e-3) + power_variance / (4 * power + np.sqrt(power_variance))
-    channel = directions * np.sqrt(power) * np.exp(1j * np.angle(mean) / alphabet.symmetry)
-    pilots = layout.piloted
-    channel[:, pilots] = signs @ spectra[..., pilots] / (count * layout.pilots[pilots])
-    variance[pilots] = (noise / count + 1e-3 * power[pilots]) / abs(layout.pilots[pilots]) ** 2
-    return Measurement(channel, variance + noise / (2 * count), layout.pilots != 0)
+    variance += np.where(count < 1, 1e3 * power.mean(), noise / (2 * count))
+    channel = directions * np.sqrt(power) * np.exp(1j * np.angle(mean.astype(complex)) / alphabet.harmonic)
+    measured, energy = from_pilots(spectra, cells)
+    certain = energy > 0
+    channel[:, certain] = measured[:, certain]
+    variance[certain] = 1.5 * noise / energy[certain] + 1e-3 * power_of(measured[:, certain]).sum(0)
+    return Measurement(channel, variance, certain)
 
 
 def scale_to_moments(shapes: Array, moments: Array, symmetry: int) -> Array:

@@ -18,6 +18,7 @@ from scipy import fft, linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from blindrx.arrays import Array, Samples
+from blindrx.dsp.lines import rotation
 from blindrx.dsp.resample import resample
 from blindrx.waveforms.cp_ofdm.acquire.ambiguity import Measurement
 from blindrx.waveforms.cp_ofdm.acquire.refine import Fit
@@ -25,6 +26,7 @@ from blindrx.waveforms.cp_ofdm.acquire.timing import Timing
 from blindrx.waveforms.cp_ofdm.layout import Layout
 
 _MOST_SYMBOLS, _MOST_FADES = 128, 4
+_CLEAR = 10.0  # nats
 
 
 class Twists(NamedTuple):
@@ -98,15 +100,19 @@ class Prefixes:
     def __init__(self, window: Samples, timing: Timing, fit: Fit, tail: Array) -> None:
         """`tail` is u: for each of the L samples, the share of the channel's power that arrives later."""
         self._layout = layout = fit.layout
-        size, prefix, period = layout.fft_size, layout.prefix, layout.period
+        size, prefix = layout.fft_size, layout.prefix
         count = min(len(fit.phases), _MOST_SYMBOLS)
-        stream = resample(window, timing.position, timing.step, count * period, layout.interpolator)
-        stream = stream * np.exp(-2j * np.pi * timing.frequency * timing.step * np.arange(count * period))
+        starts = layout.distance(timing.row, np.arange(count))
+        length = int(starts[-1]) + size
+        stream = resample(window, timing.position, timing.step, length, layout.interpolator)
+        stream = stream * rotation(-timing.frequency * timing.step, length)
         self._later = later = np.flatnonzero(fit.usable[1:count] & fit.usable[: count - 1]) + 1
         times, taps = np.arange(-prefix, 0), np.arange(prefix + 1)
-        at = later[:, None] * period + times
+        at = starts[later, None] + times
         seen = stream[:, at] - tail * stream[:, at - size] - (1 - tail) * stream[:, at + size]
         self._seen = seen * np.exp(-1j * fit.phases[later, None])
+        self.is_settled = True
+        """Whether `wide_twists` found one turn clearly best at each fade."""
         self._gates: Array = (taps > times[:, None] + prefix) - tail[:, None]
         self._places = np.arange(prefix)[:, None], (taps - times[:, None]) % size
         self._solver = _TapSolver(layout, self._gates, tail, np.sum(abs(self._steps(fit)) ** 2, axis=0))
@@ -153,8 +159,10 @@ class Prefixes:
             if widths[gap] < max(2, layout.fft_size / layout.prefix / 4) or beyond[anchors].any():
                 continue
             best = self.cost(fit) if best is None else best
-            trials = [turns * np.exp(2j * np.pi * beyond * n / symmetry) for n in range(1, symmetry)]
+            trials = [turns * np.exp(2j * np.pi * beyond * n / symmetry) for n in range(1, max(symmetry, 2))]
             costs = [self.cost(fit, trial) for trial in trials]
+            first, second = sorted([best, *costs])[:2]
+            self.is_settled &= second - first > _CLEAR
             if min(costs) < best - 3:
                 best, turns = min(costs), trials[int(np.argmin(costs))]
         return Twists(symmetry**2 * solid * turns, 0)

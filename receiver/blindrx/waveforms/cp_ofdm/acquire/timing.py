@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.jit.kernel import either
+from blindrx.dsp.lines import rotation
 from blindrx.dsp.resample import resample
 from blindrx.waveforms.cp_ofdm.layout import Grid, Layout
 
@@ -21,7 +23,7 @@ _HARMLESS_SHIFT = 0.004
 
 @dataclass(frozen=True)
 class Timing:
-    """Symbol n has its FFT window from `position + n·P·step`, and one window sample every `step`."""
+    """A symbol has its FFT window from `position`, with a sample every `step`. The pattern gives the rest."""
 
     position: float
     step: float = 1.0
@@ -29,6 +31,12 @@ class Timing:
     """Cycles per sample."""
     phase: float = 0.0
     """Cycles, at `position`."""
+    row: int = 0
+    """That symbol's place in the frame."""
+
+    def later(self, layout: Layout, symbols: int) -> Self:
+        moved = self.moved(float(layout.distance(self.row, symbols)) * self.step)
+        return replace(moved, row=(self.row + symbols) % layout.frame_rows)
 
     def moved(self, samples: float) -> Self:
         return replace(self, position=self.position + samples, phase=self.phase + self.frequency * samples)
@@ -48,21 +56,34 @@ def needs_resampling(grid: Grid, step: float) -> bool:
 
 def read_symbols(layout: Layout, window: Samples, timing: Timing, count: int, bins: Array) -> Array:
     """(antennas, count, bins): the signed `bins` of each symbol. Outside the window, samples are zero."""
-    size, period, step = layout.fft_size, layout.period, timing.step
-    times = timing.position + period * step * np.arange(count)
+    size, step, length = layout.fft_size, timing.step, layout.fft_size + layout.tail
+    offsets = layout.distance(timing.row, np.arange(count))
+    times = timing.position + step * offsets
     if needs_resampling(layout.grid, step):
-        stream = resample(window, timing.position, step, count * period, layout.interpolator)
-        bodies, starts, late = stream.reshape(len(window), count, period)[..., :size], times, 0 * times
+        stream = resample(window, timing.position, step, int(offsets[-1]) + length, layout.interpolator)
+        firsts, starts, late = offsets, times, 0 * times
     else:
         centred = times + (size - 1) / 2 * (step - 1)
         starts, step = np.floor(centred + 0.5), 1.0
-        index, late = starts.astype(int)[:, None] + np.arange(size), centred - starts
-        bodies = window.take(index, axis=1, mode="clip") * ((index >= 0) & (index < window.shape[1]))
-    ramp = np.exp(-2j * np.pi * timing.frequency * step * np.arange(size)).astype(np.complex64)
-    spectra = fft.fft(bodies * ramp, norm="ortho")[..., bins % size]
+        first, end = int(starts[0]), int(starts[-1]) + length
+        stream = window[:, max(first, 0) : max(end, 0)]
+        if stream.shape[1] < end - first:
+            stream = np.pad(stream, ((0, 0), (max(-first, 0), end - first - stream.shape[1])))
+        firsts, late = starts.astype(int) - first, centred - starts
+    bodies = sliding_window_view(stream, length, axis=1)[:, firsts] * rotation(
+        -timing.frequency * step, length
+    )
+    bodies[..., : layout.tail] += bodies[..., size:]
+    spectra = fft.fft(bodies[..., :size], norm="ortho").take(bins % size, axis=2)
     phases = timing.phase + timing.frequency * (starts - timing.position)
-    turns = np.outer(late, bins) / size - phases[:, None] if late.any() else -phases[:, None]
-    return np.asarray(spectra * np.exp(2j * np.pi * turns))
+    phases = (phases + layout.turns[(timing.row + np.arange(count)) % layout.rows])[:, None] % 1
+    return np.asarray(spectra * turned(np.outer(late, bins / size) - phases if late.any() else -phases))
+
+
+def turned(cycles: Array) -> Samples:
+    """exp(j2π·cycles) in single precision, which is many times faster."""
+    angles = (2 * np.pi * cycles).astype(np.float32)
+    return np.asarray(np.cos(angles) + 1j * np.sin(angles))
 
 
 def read_stream(layout: Layout, window: Samples, timing: Timing, count: int) -> Array:

@@ -17,6 +17,7 @@ from blindrx.dsp.jit.types import C8_2D, C8_3D, I8_1D, I8_2D
 from blindrx.waveforms.cp_ofdm.delays import Modes
 from blindrx.waveforms.cp_ofdm.methods import estimate as e
 from blindrx.waveforms.cp_ofdm.track import state as s
+from blindrx.waveforms.cp_ofdm.track.equalize import cells
 from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, close_batch, goes_on, open_batch
 
 NEXT_ROW, SEQUENCES = range(2)
@@ -94,16 +95,15 @@ def _train(machine: Machine, base: Baseline, size: int, response: Samples) -> No
 @kernel
 def _follow_decisions(machine: Machine, base: Baseline, response: Samples) -> None:
     grid, batch = machine.grid, machine.batch
-    rate, turn = 1 - base.forgetting_factor ** e.learnable(machine), lanes.get(batch.values, s.DEROTATION)
-    if rate == 0:
+    turn = lanes.get(batch.values, s.DEROTATION)
+    if base.forgetting_factor == 1 or not v.total(v.load(batch.figures, (s.LEARN, 0))):
         return
     for k in range(len(grid.used)):
-        if grid.pilots[k] == 0:
-            sent = decide(lanes.times(lanes.get(batch.equalized, k), turn), grid.slicer)
-        else:
-            sent = e.sent_pilot(machine, k)
+        decided = decide(lanes.times(lanes.get(batch.equalized, k), turn), grid.slicer)
+        sent = lanes.plus(lanes.scaled(decided, cells(grid, machine.loops, k)[1]), e.sent_pilot(machine, k))
         for a in range(len(response)):
-            base.measured[a, k] += (e.mean_ratio(machine, a, k, sent) - base.measured[a, k]) * rate
+            measured, count = e.mean_ratio(machine, a, k, sent)
+            base.measured[a, k] += (measured - base.measured[a, k]) * (1 - base.forgetting_factor**count)
     _denoise(base, 1, response)
 
 

@@ -18,7 +18,6 @@ from blindrx.waveforms.cp_ofdm.paper import subspace_kernels
 from blindrx.waveforms.cp_ofdm.paper.baselines import Carriers
 from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel, blind_channel
 from blindrx.waveforms.cp_ofdm.settings import SUBSPACE_METHODS, Settings
-from blindrx.waveforms.cp_ofdm.track.tracker import Run
 
 _DECISION_MEMORY = 1 - 2 / 21  # as steady as the paper's mean of 20 symbols
 _MOST_LEAK = 0.1
@@ -32,26 +31,25 @@ class _BaselineDemodulator(Demodulator):
         self._modes = self._delays.modes(self._delays.flat)
 
     def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
-        layout, found = self._layout, self._acquirer.acquire(window)
+        layout, found = self.layout, self.acquirer.acquire(self.acquirer.place(window), patient)
         if found is None:
             return None
         trained = np.sum(abs(layout.training) ** 2, axis=0)
         decided = np.full(len(layout.used), 2 / max(1 - self._factor, 1e-3))
         snr = found.fit.gains.mean() / layout.antennas
         denoisers = baseline_loop.denoisers(self._modes, snr * np.array([trained, decided]))
-        run = Run(layout, self._delays, found, start)
+        run = self._run(found, start)
         return partial(trackers.BaselineTracker, run, self._factor, denoisers)
 
 
 class _SubspaceDemodulator(Demodulator):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._settings = settings
         self._formats: dict[bool, subspace_loop.Format] = {}
         self.identified: Samples | None = None
         """The channel of the last window, if the subspace gave one and the symbols did not fit."""
         self.identifications = 0
-        sizes, needed = self.geometry, (settings.least_snapshots + 16) * self._layout.period
+        sizes, needed = self.geometry, (settings.least_snapshots + 16) * self.layout.period
         first = sizes.first if settings.training else max(sizes.first, needed)
         self.geometry = replace(sizes, first=first, longest=max(sizes.longest, 2 * needed))
 
@@ -61,35 +59,39 @@ class _SubspaceDemodulator(Demodulator):
         return seen
 
     def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
-        layout, settings, found = self._layout, self._settings, self._acquirer.acquire(window)
+        layout, settings, found = (
+            self.layout,
+            self._settings,
+            self.acquirer.acquire(self.acquirer.place(window), patient),
+        )
         self.identified = None if found else self._identify(window)
         self.identifications += self.identified is not None
         if found is None:
             return None
-        model = self._acquirer.model(found.signed_pilots, settings.fold)
+        model = self.acquirer.model(found.fit.signed, settings.fold)
         is_data = found.fit.usable & (found.fit.training < 0)
         covariances = self._measured(model, window, found.timing, is_data)
         if covariances is None and (covariances := self._trained(model, found)) is None:
             return None
-        if found.signed_pilots not in self._formats:
-            self._formats[found.signed_pilots] = subspace_loop.format_of(layout, model, settings.pilot_weight)
+        if found.fit.signed not in self._formats:
+            self._formats[found.fit.signed] = subspace_loop.format_of(layout, model, settings.pilot_weight)
         memory = subspace_kernels.memory(
             model, covariances, settings.forgetting_factor, settings.covariance_window
         )
-        method = trackers.SubspaceStart(settings, model, self._formats[found.signed_pilots], memory)
-        return partial(trackers.SubspaceMethodTracker, Run(layout, self._delays, found, start), method)
+        method = trackers.SubspaceStart(settings, model, self._formats[found.fit.signed], memory)
+        return partial(trackers.SubspaceMethodTracker, self._run(found, start), method)
 
     def _measured(self, model: SubspaceModel, x: Samples, timing: Timing, is_data: Array) -> Array | None:
         """Each antenna's covariance, if the window is long enough."""
         chosen = is_data[1:] & is_data[:-1]
         if chosen.sum() < self._settings.least_snapshots:
             return None
-        stream = read_stream(self._layout, x, timing, len(is_data))
+        stream = read_stream(self.layout, x, timing, len(is_data))
         return np.array([model.covariance(row, chosen) for row in stream])
 
     def _trained(self, model: SubspaceModel, found: Acquired) -> Array | None:
         """The covariances that the window's training symbols imply (IV-B), if it has any."""
-        layout, fit = self._layout, found.fit
+        layout, fit = self.layout, found.fit
         if (fit.training < 0).all():
             return None
         channel, energy = first_channel.from_training(layout, fit.spectra, fit.training)
@@ -100,10 +102,11 @@ class _SubspaceDemodulator(Demodulator):
 
     def _identify(self, window: Samples) -> Samples | None:
         """The blind channel, by steps that make no use of the constellation. Each antenna's has unit norm."""
-        symbols = self._acquirer.synchronise(window, fine=False)
+        placed = self.acquirer.place(window)
+        symbols = self.acquirer.synchronise(placed, fine=False) if placed else None
         if symbols is None:
             return None
-        model = self._acquirer.model(self._acquirer.signed(symbols), self._settings.fold)
+        model = self.acquirer.model(symbols.signed, self._settings.fold)
         covariances = self._measured(model, window, symbols.timing, symbols.is_data)
         if covariances is None:
             return None

@@ -7,13 +7,12 @@ import numpy as np
 
 from blindrx.arrays import Array
 from blindrx.dsp import lock
-from blindrx.dsp import misfit as misfits
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D
-from blindrx.waveforms.cp_ofdm.track import equalize
+from blindrx.waveforms.cp_ofdm.track import align, equalize
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.loop import Machine
 
@@ -81,31 +80,31 @@ def apply(machine: Machine, own: Estimate, size: int, verdicts: Array) -> None:
     batch = machine.batch
     _synchronise(machine, own)
     _combine(machine, own)
-    lanes.put(batch.values, s.TRIAL, lanes.get(batch.values, s.DEROTATION))
-    equalize.align(machine.grid, machine.loops, machine.carriers, batch, s.TRIAL, s.TRIAL_MISFIT)
-    mask = v.load(batch.figures, (s.LEARN, 0))
-    if not v.total(v.load(batch.figures, (s.TRIAL_MISFIT, 0)) * mask) <= misfits.GOOD_MISFIT * v.total(mask):
+    derotation, mask = lanes.get(batch.values, s.DEROTATION), v.load(batch.figures, (s.LEARN, 0))
+    v.store(batch.trial, (0, 0), derotation[0])
+    v.store(batch.trial, (1, 0), derotation[1])
+    align.take_look(machine.grid, machine.loops, machine.carriers, batch, True)
+    if not v.total(v.load(batch.trial, (s.OVER_NOISE, 0)) * mask) >= 0:
         for lane in range(size):
-            verdicts[lane] = max(verdicts[lane], lock.DOUBTFUL)
+            verdicts[lane] = verdicts[lane] | lock.DOUBTFUL
 
 
 @inline
-def mean_ratio(machine: Machine, antenna: int, k: int, sent: lanes.Pair) -> complex:
-    """A carrier's spectrum over what was sent on it, averaged over the symbols to learn from."""
+def mean_ratio(machine: Machine, antenna: int, k: int, sent: lanes.Pair) -> tuple[complex, float]:
+    """A carrier's spectrum over what was sent on it, averaged over those of its cells that can teach.
+
+    Also returns how many they are.
+    """
     batch = machine.batch
-    mask = v.load(batch.figures, (s.LEARN, 0))
-    y = lanes.get(batch.spectra, antenna * len(machine.grid.used) + k)
+    mask = v.where_less(v.zeros(), lanes.power(sent), v.load(batch.figures, (s.LEARN, 0)), v.zeros())
+    y, count = lanes.get(batch.spectra, antenna * len(machine.grid.used) + k), v.total(mask)
     product = lanes.times_conjugate(lanes.times(y, lanes.get(batch.values, s.DEROTATION)), sent)
-    return lanes.total(lanes.scaled(product, mask / (lanes.power(sent) * v.splat(v.total(mask)))))
+    return lanes.total(
+        lanes.scaled(product, mask / (lanes.power(sent) * v.splat(count) + v.splat(1e-20)))
+    ), float(count)
 
 
 @inline
 def sent_pilot(machine: Machine, k: int) -> lanes.Pair:
     signs = equalize.pilot_signs(machine.loops, machine.batch, lanes.get(machine.batch.values, s.DEROTATION))
-    return lanes.scaled(lanes.spread(machine.grid.pilots[k]), signs)
-
-
-@inline
-def learnable(machine: Machine) -> float:
-    """How many of the batch's symbols are good data."""
-    return float(v.total(v.load(machine.batch.figures, (s.LEARN, 0))))
+    return lanes.scaled(equalize.cells(machine.grid, machine.loops, k)[0], signs)

@@ -9,7 +9,7 @@ from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, U1_1D
+from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, I8_1D, U1_1D
 from blindrx.dsp.linalg import matrices
 from blindrx.dsp.loops import fixed_position
 from blindrx.dsp.resample import ONE, interpolate, lead
@@ -34,6 +34,7 @@ class Format(NamedTuple):
     reduction: C8_2D
     paths: C8_2D
     """(L + 1, K): the response of each tap."""
+    piloted: I8_1D
     at_pilots: C16_2D
     stream: C8_2D
     """This and the rest are working space."""
@@ -53,11 +54,12 @@ class Subspace(NamedTuple):
 
 def format_of(layout: Layout, model: SubspaceModel, pilot_weight: float) -> Format:
     paths = layout.delayed(np.arange(layout.prefix + 1)).astype(np.complex64)
-    constants = model.fold, pilot_weight, matrices.padded(model.reduction.T), paths, model.at_pilots
+    constants = model.fold, pilot_weight, matrices.padded(model.reduction.T), paths
+    pilots = layout.piloted, layout.delayed(np.arange(layout.prefix + 1)).T[layout.piloted].copy()
     stream = np.zeros((layout.antennas, (BATCH + 1) * layout.period + SLACK), np.complex64)
     taper = np.zeros(layout.period + layout.fft_size + 8, np.complex64)
     raw, reduced = matrices.zeros(BATCH, model.reduction.shape[1]), matrices.zeros(BATCH, model.dimension)
-    return Format(subspace_kernels.workshop(model), *constants, stream, taper, raw, reduced)
+    return Format(subspace_kernels.workshop(model), *constants, *pilots, stream, taper, raw, reduced)
 
 
 @kernel
@@ -106,14 +108,11 @@ def _absorb(machine: Machine, space: Subspace, data: Samples, origin: int, size:
 
 
 @kernel
-def _follow_pilots(machine: Machine, gains: Array) -> None:
-    rate, pilot = 1 - _PILOT_MEMORY ** e.learnable(machine), 0
-    for k in range(len(machine.grid.used)):
-        if rate and pilot < gains.shape[1] and machine.grid.pilots[k] != 0:
-            for a in range(len(gains)):
-                measured = e.mean_ratio(machine, a, k, e.sent_pilot(machine, k))
-                gains[a, pilot] += (measured - gains[a, pilot]) * rate
-            pilot += 1
+def _follow_pilots(machine: Machine, piloted: Array, gains: Array) -> None:
+    for pilot in range(gains.shape[1]):
+        for a in range(len(gains)):
+            measured, count = e.mean_ratio(machine, a, piloted[pilot], e.sent_pilot(machine, piloted[pilot]))
+            gains[a, pilot] += (measured - gains[a, pilot]) * (1 - _PILOT_MEMORY**count)
 
 
 @entry
@@ -144,7 +143,7 @@ def track(
         size = open_batch(machine, x, origin, end - at, sink.verdicts[at:])
         e.apply(machine, own, size, sink.verdicts[at:])
         _absorb(machine, space, x, origin, size)
-        _follow_pilots(machine, space.pilot_gains)
+        _follow_pilots(machine, space.form.piloted, space.pilot_gains)
         if (machine.loops.batches + 1) % _BATCHES_PER_ESTIMATE == 0:
             for a in range(len(x)):
                 subspace_kernels.iterate(space.form.shop, space.memory, a)

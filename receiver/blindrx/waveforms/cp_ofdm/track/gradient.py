@@ -13,16 +13,11 @@ from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.waveforms.cp_ofdm.acquire.refine import LEAST_NOISE
 from blindrx.waveforms.cp_ofdm.layout import Grid
 from blindrx.waveforms.cp_ofdm.track import state as s
-from blindrx.waveforms.cp_ofdm.track.equalize import pilot_signs, response
+from blindrx.waveforms.cp_ofdm.track.equalize import cells, pilot_signs, response
 from blindrx.waveforms.cp_ofdm.track.kalman import Moments
 
 _NOISE_RATE, _EXCESS_RATE = 1 / 128, 1 / 256  # for each symbol
-
-
-@inline
-def _radial_worth(spacing: float) -> float:
-    """What doubtful decisions still say about the channel's size, which is more than about its phase."""
-    return min(0.1 + 0.8 * spacing, 0.9)
+_RADIAL_EXCESS, _LEAK = 1.5, 0.3
 
 
 @inline
@@ -40,37 +35,48 @@ def measure(
     times, mask = v.load(batch.figures, (s.TIME, 0)), v.load(batch.figures, (s.LEARN, 0))
     count, figures, derotation = len(grid.used), carriers.figures, lanes.get(batch.values, s.DEROTATION)
     signs, antennas, n = pilot_signs(loops, batch, derotation), len(carriers.noise), np.float32(moments[0])
-    one, blur = np.float32(1), np.float32(1 / grid.slicer.spacing**2)
+    one = np.float32(1)
     for antenna in range(antennas):
-        errors, weights = v.zeros(), np.float32(1e-20)
+        errors, weights = v.zeros(), v.splat(1e-20)
         for k in range(count):
-            z, pilot = lanes.times(lanes.get(batch.equalized, k), derotation), grid.pilots[k]
-            noise, excess = figures[s.NOISE, k], figures[s.EXCESS, k]
+            z = lanes.times(lanes.get(batch.equalized, k), derotation)
+            noise, excess, efficiency = figures[s.NOISE, k], figures[s.EXCESS, k], figures[s.EFFICIENCY, k]
             clean = min(np.float32(2) / excess, one)
-            if pilot == 0:
-                mean, variance, _ = soften(z, grid.slicer, v.splat(noise))
-                weight, trust = figures[s.WEIGHT, k], clean / (one + (noise * blur) ** 4)
-            else:
-                mean, variance = lanes.scaled(lanes.spread(pilot), signs), v.zeros()
-                weight, trust = one, clean / max(pilot.real * pilot.real + pilot.imag * pilot.imag, one)
+            mean, variance, _ = soften(z, grid.slicer, v.splat(noise))
+            counted, weight, trust = mask, mask * v.splat(efficiency), mask
+            if grid.slots[k] >= 0:
+                pilots, is_data, is_known = cells(grid, loops, k)
+                mean, variance = (
+                    lanes.plus(lanes.scaled(mean, is_data), lanes.scaled(pilots, signs)),
+                    variance * is_data,
+                )
+                counted, weight = mask * (is_data + is_known), weight * is_data + mask * is_known
+                trust = mask / v.maximum(lanes.power(pilots), v.splat(1))
             h, y = response(carriers, antenna, k, times), lanes.get(batch.spectra, antenna * count + k)
             residual = lanes.minus(lanes.times(y, derotation), lanes.times(h, mean))
-            errors += (lanes.power(residual) + lanes.power(h) * variance) * v.splat(weight * clean * clean)
-            weights += weight * clean * clean
+            weight = weight * v.splat(clean * clean)
+            errors, weights = (
+                errors + (lanes.power(residual) + lanes.power(h) * variance) * weight,
+                weights + weight,
+            )
             gradient = lanes.minus(lanes.times_conjugate(residual, mean), lanes.scaled(h, variance))
-            gradient = lanes.scaled(gradient, mask * v.splat(trust))
+            gradient = lanes.scaled(gradient, trust * v.splat(clean))
             level, tilt = lanes.total(gradient), lanes.total(lanes.scaled(gradient, times))
             # The filters have one gain for both directions, and the radial one must not overshoot.
-            share = 1.5 * figures[s.WORTH, k] / (trust * _radial_worth(grid.slicer.spacing) + 1e-30)
-            if share < 1:
-                middle = carriers.channel[antenna, 0, k]
+            radial = grid.shares[0, k] * figures[s.RADIAL, k] + grid.shares[1, k]
+            if _RADIAL_EXCESS * figures[s.WORTH, k] < clean * radial:
+                middle, share = (
+                    carriers.channel[antenna, 0, k],
+                    _RADIAL_EXCESS * figures[s.WORTH, k] / (clean * radial),
+                )
                 level, tilt = _tamed(level, middle, share), _tamed(tilt, middle, share)
             carriers.gradient[antenna, 0, k], carriers.gradient[antenna, 1, k] = level, tilt
             if last and antenna == antennas - 1:
-                seen = v.total((lanes.power(lanes.minus(z, mean)) + variance) * mask) * excess / (n * noise)
-                # Decisions on a faded carrier hide part of its noise, which is no less than the others'.
-                seen = max(seen, (one - weight) * (one - weight), np.float32(0.01))
-                figures[s.EXCESS, k] = excess + (seen - excess) * n * np.float32(_EXCESS_RATE)
+                seen = (lanes.power(lanes.minus(z, mean)) + variance) * v.splat(one / noise) - v.splat(1)
+                # Decisions on a faded carrier hide its noise, which is then taken to be the others'.
+                hidden = (one - efficiency) * (one - excess) * n * np.float32(_LEAK)
+                excess += (excess * v.total(seen * counted) + hidden) * np.float32(_EXCESS_RATE)
+                figures[s.EXCESS, k] = max(excess, np.float32(0.01))
         if last:
-            found = max(v.total(errors * mask) / (n * weights), LEAST_NOISE)
+            found = max(v.total(errors) / v.total(weights), LEAST_NOISE)
             carriers.noise[antenna] += (found - carriers.noise[antenna]) * n * _NOISE_RATE

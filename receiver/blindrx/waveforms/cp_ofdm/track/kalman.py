@@ -21,10 +21,9 @@ from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import C8_3D, F8_1D, F8_2D, I8_2D, Of, Record
 from blindrx.waveforms.cp_ofdm.delays import Modes
 from blindrx.waveforms.cp_ofdm.track import state as s
-from blindrx.waveforms.cp_ofdm.track.reader import BATCH
 
-SLOWEST, FASTEST = 1e-5, 0.025
-"""The range of ω, in radians per symbol."""
+SLOWEST, MOST_TURN = 1e-5, 0.8
+"""The range of ω: from so many radians a symbol, to so many a batch."""
 _DAMPING = 0.25
 _EAGERNESS = 0.12  # faded carriers need faster filters than the strong ones, whose innovations set ω
 _STALE = 0.25  # Σ (Δw/w)² over a band, at which its modes are made orthogonal again
@@ -184,7 +183,7 @@ def _inform(mode: Mode, moments: Moments, size: float) -> float:
 
 
 @kernel
-def update(bank: Bank, carriers: s.Carriers, moments: Moments, again: bool) -> float:
+def update(bank: Bank, carriers: s.Carriers, moments: Moments, span: int, again: bool) -> float:
     """Corrects the channel by `carriers.gradient`. Returns the change's mean power over the noise's.
 
     `again` says that the batch has been counted already, so that only the estimate moves.
@@ -217,25 +216,25 @@ def update(bank: Bank, carriers: s.Carriers, moments: Moments, again: bool) -> f
     synthesise(bank, carriers)
     if not again:
         speed = bank.speed[0] * math.exp(0.25 * (agreement / total + _EAGERNESS))
-        bank.speed[0] = min(max(speed, SLOWEST), FASTEST)
+        bank.speed[0] = min(max(speed, SLOWEST), MOST_TURN / span)
     return float(moved / (bank.own.shape[0] * bank.own.shape[2]))
 
 
 @inline
-def _oscillate(rows: Samples, pull: float, keep: float) -> None:
+def _oscillate(rows: Samples, span: int, pull: float, keep: float) -> None:
     for row in range(len(rows)):
         for k in range(0, rows.shape[2], 8):
             slope = v.load(rows, (row, 1, k))
-            value = v.load(rows, (row, 0, k)) + slope * v.splat(BATCH)
+            value = v.load(rows, (row, 0, k)) + slope * v.splat(span)
             v.store(rows, (row, 0, k), value)
             v.store(rows, (row, 1, k), slope * v.splat(keep) - value * v.splat(pull))
 
 
 @kernel
-def predict(bank: Bank, carriers: s.Carriers) -> None:
+def predict(bank: Bank, carriers: s.Carriers, span: int) -> None:
     """Moves the modes and the channel on by one batch."""
     speed = bank.speed[0]
-    pull, keep = speed * speed * BATCH, 1 - 2 * _DAMPING * speed * BATCH
+    pull, keep = speed * speed * span, 1 - 2 * _DAMPING * speed * span
     for antenna in range(len(bank.modes)):
         energy = v.zeros()
         for k in range(0, carriers.channel.shape[2], 8):
@@ -246,11 +245,11 @@ def predict(bank: Bank, carriers: s.Carriers) -> None:
         for band in range(len(bank.spans)):
             for i in range(bank.basis.shape[1]):
                 mode = bank.modes[antenna, band, i]
-                mode.value += BATCH * mode.slope
+                mode.value += span * mode.slope
                 mode.slope = keep * mode.slope - pull * mode.value
-                p00 = mode.p00 + BATCH * (2 * mode.p01 + BATCH * mode.p11) + drive * (BATCH**3 / 3)
-                p01 = mode.p01 + BATCH * mode.p11 + drive * (BATCH**2 / 2)
-                mode.p11 = keep * keep * (mode.p11 + drive * BATCH) + pull * (pull * p00 - 2 * keep * p01)
+                p00 = mode.p00 + span * (2 * mode.p01 + span * mode.p11) + drive * (span**3 / 3)
+                p01 = mode.p01 + span * mode.p11 + drive * (span**2 / 2)
+                mode.p11 = keep * keep * (mode.p11 + drive * span) + pull * (pull * p00 - 2 * keep * p01)
                 mode.p00, mode.p01 = p00, keep * p01 - pull * p00
-    _oscillate(bank.own, pull, keep)
-    _oscillate(carriers.channel, pull, keep)
+    _oscillate(bank.own, span, pull, keep)
+    _oscillate(carriers.channel, span, pull, keep)

@@ -7,7 +7,7 @@ import numpy as np
 from blindrx.arrays import aligned
 from blindrx.dsp import fft
 from blindrx.dsp.jit import lanes
-from blindrx.dsp.jit.types import C8_3D, F4_1D, F4_2D, Record
+from blindrx.dsp.jit.types import C8_1D, C8_3D, F4_1D, F4_2D, Record
 from blindrx.waveforms.cp_ofdm.layout import Layout
 
 
@@ -15,26 +15,42 @@ class Loops(Record):
     batches: int
     passes: int
     """That the last batch took."""
+    span: int
+    """Symbols in a batch: 16, or fewer in a fast channel."""
+    row: int
+    """The place in the pattern of the batch's first symbol."""
+    gain: float
+    """Undoes the steps of a radio's gain control."""
     signed_pilots: bool
     usual: float
-    """The misfit of good symbols."""
-    cusum: float
-    """Of the misfit in excess of the limit."""
-    pilot_snr: float
-    weight: float
-    """The sum of the data carriers' weights."""
+    """The error power with the predicted channel, over the noise."""
+    jitter: float
+    """The variance of the symbols' phases about their trend."""
+    astray: float
+    """A CUSUM of the pilots' evidence that the phase has slipped."""
+    follows_good: bool
+    since_training: int
+    training_interval: int
+    """In symbols; both are 0 until they are known."""
 
 
 # Rows of `Carriers.figures`
-NOISE, EXCESS, WEIGHT, WORTH = range(4)
-"""The error power of an equalized symbol; its ratio to what white noise would give; how far the carrier
-counts in judging a symbol; and what its decisions say of the channel, compared with known symbols."""
+NOISE, EXCESS, EFFICIENCY, RADIAL, WORTH = range(5)
+"""The error power of an equalized symbol; its ratio to what white noise would give; what a decision says of
+the channel's phase, and of its size, compared with a known symbol; and the first for the carrier's cells."""
 
 # Rows of `Batch.values`
-DEROTATION, PILOTS, TRIAL = range(3)
-"""What undoes each symbol's common phase; its pilots' mean; and another on trial."""
+DEROTATION, PILOTS = range(2)
+"""What undoes each symbol's common phase and gain; and its pilots' mean."""
 # Rows of `Batch.figures`
-TIME, MISFIT, TRIAL_MISFIT, IS_TRAINING, LEARN = range(5)
+TIME, PILOT_SNR, IS_TRAINING, IS_RESCUED, IS_PART_FILLED, LEARN, LOUDER = range(7)
+"""LEARN is a symbol's weight in learning, and LOUDER the factor on its stated noise."""
+# Rows of a look at a batch, with the derotation in the first two
+STEP, INFORMATION, GAIN, LEVEL, RATIO, CELLS, DATA_CELLS, OVER_NOISE, OVER_PHASE, UNSLIPPED, IS_SPOILED = (
+    range(2, 13)
+)
+"""The phase that is left, and its precision; the gain by decisions, and by power; the error over the noise;
+how many cells were watched; and the evidence of the data, and of the pilots against a slip."""
 
 
 class Carriers(NamedTuple):
@@ -54,16 +70,21 @@ class Batch(NamedTuple):
     equalized: F4_2D
     values: F4_2D
     figures: F4_2D
-    """(5, 16) real numbers."""
+    """Like the next two, real numbers."""
+    look: F4_2D
+    trial: F4_2D
+    shown: C8_1D
+    """Working space for the output."""
 
 
 def batch(layout: Layout) -> Batch:
-    figures, count = aligned(5, fft.LANES, dtype=np.float32), len(layout.used)
-    figures[TIME] = np.arange(fft.LANES) - (fft.LANES - 1) / 2
-    return Batch(lanes.batch(layout.antennas * count), lanes.batch(count), lanes.batch(3), figures)
+    figures, look, trial = (aligned(IS_SPOILED + 1, fft.LANES, dtype=np.float32) for _ in range(3))
+    count, shown = len(layout.used), np.zeros(fft.LANES * len(layout.data) * (layout.rows > 1), np.complex64)
+    spectra = lanes.batch(layout.antennas * count)
+    return Batch(spectra, lanes.batch(count), lanes.batch(2), figures, look, trial, shown)
 
 
 def carriers(layout: Layout) -> Carriers:
     width = (len(layout.used) // fft.LANES + 2) * fft.LANES
     channel, gradient = np.zeros((2, layout.antennas, 2, width), np.complex64)
-    return Carriers(channel, gradient, np.ones(layout.antennas, np.float32), np.ones((4, width), np.float32))
+    return Carriers(channel, gradient, np.ones(layout.antennas, np.float32), np.ones((5, width), np.float32))

@@ -9,6 +9,7 @@ from blindrx.arrays import Array, Samples
 from blindrx.dsp import lock, resample
 from blindrx.dsp.buffer import View
 from blindrx.dsp.loops import advance, new_sampler
+from blindrx.waveforms._continuous.release import mer_db
 from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.cp_ofdm.acquire.acquisition import Acquired
 from blindrx.waveforms.cp_ofdm.acquire.timing import needs_resampling
@@ -18,11 +19,14 @@ from blindrx.waveforms.cp_ofdm.track import kalman
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.equalize import weigh_carriers
 from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, track
-from blindrx.waveforms.cp_ofdm.track.reader import BATCH, reader
+from blindrx.waveforms.cp_ofdm.track.reader import BATCH, reader, transform_ahead
 
 # Upkeep comes after this many symbols, and then at doubling intervals up to the second figure.
 _FIRST_UPKEEP, _UPKEEP_INTERVAL = 96, 1536
 _MOST_CLOCK_ERROR = 1e-3
+_MOST_COASTED = 8  # spoiled symbols in a row
+_FAST_TURN, _LEAST_SPAN = 0.55, 2  # radians of the channel in a batch, from which batches are halved
+_LOOSE_PARTS = "parts of the band have no pilots, and may be a quarter turn apart from the rest"
 _RENEWAL_INTERVAL, _MOST_MODE_POWER = 16 * _UPKEEP_INTERVAL, 4.0  # modes that suit the channel have 1
 
 
@@ -49,24 +53,40 @@ class JointTracker:
         # Upkeep may move the window, or turn resampling on, so later symbols keep more room than the first.
         self._room = resample.length(layout.interpolator) // 2 + 2
         room = self._room if resampling or self._INTERPOLATES else 1
-        period = layout.period * timing.step
-        first = math.ceil((start - origin + room - timing.position) / period)
-        timing = timing.moved(first * period)
+        first = (
+            layout.symbols_within(timing.row, (start - origin + room - timing.position) / timing.step - 1e-9)
+            + 1
+        )
+        timing = timing.later(layout, first)
         radians = np.interp(first, np.flatnonzero(fit.usable), fit.phases[fit.usable])
         phase = timing.phase + radians / (2 * np.pi)
         clock = self._clock = new_sampler(timing.position, timing.step, phase, timing.frequency, origin)
-        loops = s.Loops.new(signed_pilots=found.signed_pilots, usual=found.misfit)
-        self._carriers = s.carriers(layout)
+        turn = math.sqrt(np.sum(abs(fit.slope) ** 2) / np.sum(abs(fit.channel) ** 2))
+        jitter = np.var(np.diff(fit.phases[fit.usable])) / 2 if fit.usable.sum() > 2 else 0.0
+        given = {"signed_pilots": fit.signed, "jitter": jitter, "row": timing.row % layout.rows}
+        loops = self._loops = s.Loops.new(usual=1.0, gain=1.0, **given)
+        self._carriers, self._batch = s.carriers(layout), s.batch(layout)
+        self._set_span(next((n for n in (BATCH, 8, 4) if n * turn < _FAST_TURN), _LEAST_SPAN))
         self._carriers.noise[:], self._carriers.figures[s.EXCESS, : len(layout.used)] = fit.noise, fit.excess
-        time, count = first + (BATCH - 1) / 2 + fit.times[0], len(fit.times)
+        time, count = first + (loops.span - 1) / 2 + float(fit.times[0]), len(fit.times)
         channel = fit.channel + np.clip(time, -count, count) * fit.slope
         # White noise that bends the channel as much in 30 symbols as a sinusoid with this slope does.
-        speed = (100 * (np.sum(abs(fit.slope) ** 2) / np.sum(abs(channel) ** 2)) ** 2) ** (1 / 3)
+        speed = min((100 * turn**4) ** (1 / 3), 1.5 * turn)
         bank = self._start_bank(found.modes, channel, fit.slope, speed, count / 2, min(abs(time), 4 * count))
-        scratch = s.batch(layout), reader(layout)
-        self._machine = Machine(layout.grid, bank, clock, loops, self._carriers, *scratch)
+        judge = lock.Judge.new(most_coasted=_MOST_COASTED * len(layout.grid.watched))
+        self._machine = Machine(
+            layout.grid, bank, clock, loops, self._carriers, self._batch, reader(layout), judge
+        )
         self._profile = delays.measure(channel)
+        # Acquisition knows more of the best window than the profile does, so only changes count.
+        self._favoured = delays.best_shift(self._profile)
         self._done, self._upkeep_at, self._renewed = 0, _FIRST_UPKEEP, 0
+        self._frame_offset = int(layout.frame_offsets[timing.row])
+        self._warnings = () if found.is_settled else (_LOOSE_PARTS,)
+
+    def _set_span(self, span: int) -> None:
+        self._loops.span = span
+        self._batch.figures[s.TIME] = np.arange(BATCH) - (span - 1) / 2
 
     def _start_bank(
         self, modes: Modes, channel: Array, slope: Array, speed: float, count: float, age: float
@@ -75,7 +95,10 @@ class JointTracker:
         layout, carriers = self._layout, self._carriers
         bank, figures = kalman.new_bank(modes, layout.antennas), carriers.figures[:, : len(layout.used)]
         powers, noise = abs(channel) ** 2, carriers.noise.astype(float)
-        bank.levels[:], bank.speed[0] = powers.mean(1) + 0.1 * noise, np.clip(speed, 1e-4, kalman.FASTEST)
+        bank.levels[:], bank.speed[0] = (
+            powers.mean(1) + 0.1 * noise,
+            np.clip(speed, 1e-4, kalman.MOST_TURN / self._loops.span),
+        )
         figures[s.NOISE] = figures[s.EXCESS] / ((1 / noise) @ powers + 1e-12)
         weigh_carriers(layout.grid, carriers)
         precision = 1e3 * (bank.levels / noise)[:, None, None] * np.ones(len(layout.used))
@@ -103,9 +126,12 @@ class JointTracker:
         """How many symbols the view allows, in whole batches unless `final`, and up to the next upkeep."""
         whole, fraction, step, *_ = self._clock.item()
         resampling = needs_resampling(self._layout.grid, step)
-        reach = self._layout.fft_size * step + (self._room if resampling or self._INTERPOLATES else 1)
-        count = max(math.floor((view.end - whole - fraction - reach) / (self._layout.period * step)) + 1, 0)
-        return int(min(count if final else count // BATCH * BATCH, self._upkeep_at - self._done))
+        length, span = self._layout.fft_size + self._layout.tail, self._loops.span
+        reach = length * step + (self._room if resampling or self._INTERPOLATES else 1)
+        count = max(
+            self._layout.symbols_within(self._loops.row, (view.end - whole - fraction - reach) / step) + 1, 0
+        )
+        return min(count if final else count // span * span, self._upkeep_at - self._done)
 
     def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
         return track(self._machine, view.data, view.origin, sink, at, end)
@@ -113,29 +139,39 @@ class JointTracker:
     def advance(self, view: View, final: bool) -> Stretch | None:
         if not (count := self._available(view, final)):
             return None
-        layout, width, done = self._layout, len(self._layout.data), 0
+        layout, machine, done = self._layout, self._machine, 0
         # Upkeep may hurry the clock, or move the window back, but by far less than this allows.
-        most = math.ceil(1.02 * (view.end - self.needs_from) / layout.period) + 2
-        symbols, noise = np.empty((most, width), np.complex64), np.empty((most, width), np.float32)
-        (verdicts, is_training), positions = np.empty((2, most), np.uint8), np.empty(most)
-        sink = Sink(symbols.ravel(), noise.ravel(), verdicts, positions, is_training)
+        most = math.ceil(1.02 * (view.end - self.needs_from) / (layout.fft_size + layout.prefix)) + 2
+        room = most * len(layout.data)
+        symbols, noise, bounds = (
+            np.empty(room, np.complex64),
+            np.empty(room, np.float32),
+            np.zeros(most + 1, np.int64),
+        )
+        sink = Sink(symbols, noise, np.empty(most, np.uint8), np.empty(most), bounds)
         while count:
+            if machine.reader.bodies.size:
+                count = min(count, self._loops.span)
+                transform_ahead(layout.grid, self._clock, self._loops, view, count, machine.reader)
             reached = self._track(view, sink, done, done + count)
             self._done, done = self._done + reached - done, reached
-            if verdicts[done - 1] == lock.LOST:
+            if sink.verdicts[done - 1] == lock.LOST:
                 break
             if self._done == self._upkeep_at:
                 self._upkeep()
             count = min(self._available(view, final), most - done)
-        kept: Array | slice = slice(done)
-        if len(layout.training) and is_training[:done].any():  # training is not put out
-            kept = np.flatnonzero((is_training[:done] == 0) | (verdicts[:done] == lock.LOST))
-        if not len(positions := positions[kept]):
+        verdicts, positions, end = sink.verdicts[:done], sink.positions[:done], int(bounds[done])
+        bounds = bounds[: done + 1]
+        if end != done * len(layout.data):  # some symbols, such as training, put out nothing
+            kept = np.flatnonzero((np.diff(bounds) > 0) | (verdicts == lock.LOST))
+            verdicts, positions, bounds = verdicts[kept], positions[kept], np.append(bounds[kept], end)
+        if not len(positions):
             return None
-        # A symbol arrives about half a prefix before its window.
-        arrivals = np.append(positions, positions[-1] + layout.period) - layout.prefix / 2
-        symbols, noise = symbols[kept].reshape(1, -1), noise[kept].reshape(1, -1)
-        return Stretch(symbols, noise, verdicts[kept], width * np.arange(len(arrivals)), arrivals)
+        # A symbol arrives about half a prefix before its window, or if the guard is silent, after its start.
+        arrivals = np.append(positions, positions[-1] + layout.period) + (layout.tail - layout.prefix / 2)
+        length = int(layout.frame_offsets[-1]) if layout.frame_rows > 1 else 0
+        offset, self._frame_offset = self._frame_offset, (self._frame_offset + end) % max(length, 1)
+        return Stretch(symbols[None, :end], noise[None, :end], verdicts, bounds, arrivals, offset, length)
 
     def _upkeep(self) -> None:
         """Hands the channel's common turn and tilt over to the carrier and clock, and centres its delays.
@@ -143,7 +179,8 @@ class JointTracker:
         The filters cannot tell these from fading, so without this they would wander for ever.
         """
         layout, clock, carriers, bank = self._layout, self._clock, self._carriers, self._machine.bank
-        interval = min(self._done, _UPKEEP_INTERVAL)
+        span, turn = self._loops.span, float(bank.speed[0]) * self._loops.span
+        interval = min(self._done, _UPKEEP_INTERVAL if turn < _FAST_TURN / 4 else _FIRST_UPKEEP)
         self._upkeep_at += interval
         channel, slope = self._response, carriers.channel[:, 1, : len(layout.used)]
         drift = self._delays.drift(channel, slope, carriers.noise)
@@ -156,10 +193,10 @@ class JointTracker:
         rates = drift.turn - change * layout.period / layout.fft_size * layout.used
         bend = -2j * np.pi * rates * channel
         profile = self._delays.measure(channel)
-        shift = self._delays.best_shift(profile)
+        shift = self._delays.best_shift(profile) - self._favoured
         shift = shift if abs(shift) > max(1, layout.prefix / 12) else 0
         # The channel stands for the middle of the next batch, so that is the instant to leave unchanged.
-        pivot = (BATCH - 1) / 2
+        pivot = (span - 1) / 2
         advance(clock, shift - pivot * layout.period * change)
         clock.phase -= pivot * drift.turn
         clock.frequency += drift.turn / layout.period
@@ -170,10 +207,15 @@ class JointTracker:
         profile = self._delays.measure(channel * earlier) if shift else profile
         self._profile += (profile - self._profile) * (1 if shift else 0.25)
         mode_power = np.mean(abs(bank.modes["value"]) ** 2 / bank.levels[:, None, None])
-        if shift or mode_power > _MOST_MODE_POWER or self._done - self._renewed >= _RENEWAL_INTERVAL:
+        if turn > (_FAST_TURN + kalman.MOST_TURN) / 2 and span > _LEAST_SPAN:
+            self._set_span(span // 2)
+        elif turn < _FAST_TURN / 3 and span < BATCH:
+            self._set_span(2 * span)
+        later = (self._loops.span - span) / 2
+        if shift or later or mode_power > _MOST_MODE_POWER or self._done - self._renewed >= _RENEWAL_INTERVAL:
             modes = self._delays.modes(self._delays.widened(self._profile + profile))
-            moved = channel * earlier, (slope + bend) * earlier
-            bank = self._start_bank(modes, *moved, bank.speed[0], 2 * BATCH, 0)
+            moved = (channel + later * (slope + bend)) * earlier, (slope + bend) * earlier
+            bank = self._start_bank(modes, *moved, bank.speed[0], 2 * span, 0)
             self._machine, self._renewed = self._machine._replace(bank=bank), self._done
             return
         for band, (first, last, _, _) in enumerate(bank.spans):
@@ -191,9 +233,8 @@ class JointTracker:
 
     def estimates(self) -> Estimates:
         layout, step = self._layout, self._clock.step
-        # A carrier in a null has any error at all, and counts as one that says nothing.
-        noise = float(np.minimum(self._errors()[layout.data], 1).mean())
-        return Estimates(-10 * math.log10(noise), self._clock.frequency * layout.rate, (1 / step - 1) * 1e6)
+        mer = mer_db(self._errors()[layout.data])
+        return Estimates(mer, self._clock.frequency * layout.rate, (1 / step - 1) * 1e6, self._warnings)
 
     def channel(self) -> Samples:
         return self._delays.taps(self._response)

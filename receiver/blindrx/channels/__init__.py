@@ -1,1 +1,0 @@
-"""Several receivers on one input, each through its retunes and at its own pace."""

@@ -1,0 +1,1 @@
+"""The tables of the broadcast standards, as patterns for the one receiver."""
