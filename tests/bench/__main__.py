@@ -3,7 +3,7 @@
 import argparse
 
 from blindrx.sim.benchmark import processor
-from tests.bench import receivers, roofline, service
+from tests.bench import protocols, receivers, roofline, service
 
 TABLES = {
     "receivers": receivers.chains,
@@ -17,6 +17,10 @@ TABLES = {
     "sizes": receivers.sizes,
     "roofline": roofline.shared,
     "targets": receivers.targets,
+    "dire-wolf": protocols.dire_wolf,
+    "viterbi": protocols.viterbi,
+    "dvb-t-packets": protocols.dvb_t,
+    "false-frames": protocols.false_frames,
 }
 
 parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)
