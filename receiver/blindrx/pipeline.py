@@ -62,7 +62,7 @@ class Receiver:
         self.waveform = waveforms.canonical(waveform)
         self.settings = waveforms.parse_settings(waveform, settings)
         require_fit(self.waveform, self.settings)
-        self._chain = _chain_for(self.settings)
+        self._chain = _chain_for(self.waveform, self.settings)
         build = waveforms.part(waveform, "demodulator").build
         with one_thread:
             self._engine: Engine = build(self.settings, self._locate)
@@ -169,12 +169,12 @@ def largest_step(settings: Settings) -> float:
     return _SYMBOL_STEP * traits.rate / math.sqrt(len(points_of(settings.constellation)))
 
 
-def _chain_for(settings: Settings) -> "Chain | None":
+def _chain_for(waveform: str, settings: Settings) -> "Chain | None":
     if settings.protocol is None:
         return None
     from blindrx.protocols.chain import Chain  # here, so that other receivers do not load its kernels
 
-    return Chain(settings)
+    return Chain(waveform, settings)
 
 
 def retuned(settings: Settings, center_offset: float) -> Settings:

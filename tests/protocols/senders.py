@@ -144,7 +144,7 @@ class Line:
     def __init__(self, protocol, constellation="bpsk", esn0_db=10.0, symbol_rate=9600, **settings):
         values = {"sample_rate": SAMPLES_PER_SYMBOL * symbol_rate, "symbol_rate": symbol_rate}
         values |= {"protocol": protocol, "constellation": constellation, **settings}
-        self.chain = Chain(waveforms.parse_settings("single-carrier", values))
+        self.chain = Chain("single-carrier", waveforms.parse_settings("single-carrier", values))
         self.constellation = {"oqpsk": "qpsk", "gmsk": "bpsk"}.get(constellation, constellation)
         self.esn0_db, self.frames, self.at = esn0_db, [], 0
 

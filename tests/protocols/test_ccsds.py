@@ -77,6 +77,14 @@ def test_a_break_inside_a_frame_loses_nothing(turn, lost, claimed):
     assert line.data == sent
 
 
+def test_a_frame_whose_marker_begins_before_its_run_is_placed_by_that_run():
+    sent = frames(2)
+    symbols = bpsk(ccsds(sent))
+    line = Line("ccsds").run(symbols[:4744]).run(symbols[4750:], lost=100_006)
+    assert line.data == sent
+    assert [frame.input_index for frame in line.frames] == [4 * 600, 4 * 104_744]
+
+
 def test_a_slip_of_half_a_turn_never_gives_the_inverse_of_a_frame():
     sent = frames(3)
     symbols = bpsk(ccsds(sent, code_rate="none"))

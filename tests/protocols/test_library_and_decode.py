@@ -11,8 +11,9 @@ from blindrx import Frame, Receiver, SettingsError
 from blindrx.cli.main import main
 from blindrx.protocols import kiss
 from blindrx.protocols.text import describe
+from tests.bench.protocols import generated_packets
 from tests.helpers import noise, receive
-from tests.protocols.senders import ax25, ax25_frame, bpsk, ccsds, dvb, on_air, qpsk
+from tests.protocols.senders import ax25, ax25_frame, bpsk, ccsds, dvb, noisy, on_air, qpsk
 
 BPSK = {"sample_rate": 38400, "symbol_rate": 9600, "constellation": "bpsk"}
 FLAGS = [
@@ -47,6 +48,23 @@ def test_a_flush_brings_out_the_last_frame_once():
     sent = [np.random.default_rng(0).bytes(223)]
     outputs = receive(Receiver("single-carrier", **BPSK, protocol="ccsds"), on_air(bpsk(ccsds(sent)))[:-2000])
     assert [frame.data for output in outputs for frame in output.frames] == sent
+
+
+def test_ccsds_on_weak_msk_decodes_through_the_discriminators_clicks():
+    sent = [np.random.default_rng(n).bytes(223) for n in range(6)]
+    phase = np.pi / 16 * np.cumsum(np.repeat(2.0 * ccsds(sent) - 1, 8))
+    receiver = Receiver("fsk", sample_rate=76800, symbol_rate=9600, protocol="ccsds", polarity="normal")
+    got = [frame.data for out in receive(receiver, noisy(np.exp(1j * phase), -4.7)) for frame in out.frames]
+    assert set(got) <= set(sent)
+    assert len(got) >= 5
+
+
+@pytest.mark.skipif(not shutil.which("atest"), reason="needs Dire Wolf")
+@pytest.mark.parametrize("baud", [1200, 9600])
+def test_we_get_as_many_packets_as_dire_wolf(baud):
+    theirs, _, ours, false = generated_packets(baud, 48000)
+    assert ours >= theirs > 60
+    assert not false
 
 
 @pytest.mark.parametrize(

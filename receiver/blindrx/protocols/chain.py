@@ -38,9 +38,10 @@ class _Mark(NamedTuple):
 class Chain:
     """Give it every output of one receiver, in order."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, waveform: str, settings: Settings) -> None:
         assert settings.protocol
         self._settings, self._protocol = settings, settings.protocol
+        self._llrs = soft.with_clicks if waveform == "fsk" else soft.llrs
         self._deframer: Deframer | None = None
         self._symbol_samples = settings.traits.symbol_seconds * settings.sample_rate
         self._marks: list[_Mark] = []
@@ -76,7 +77,7 @@ class Chain:
         return replace(status, counts={**status.counts, **counts}, variant=dict(variant), warnings=warnings)
 
     def _record(self, output: Output) -> Deframer:
-        llrs, last = soft.llrs(output), self._last
+        llrs, last = self._llrs(output), self._last
         symbol_bits = len(points_of(output.constellation)).bit_length() - 1
         if not self._deframer or self._deframer.tape.symbol_bits != symbol_bits:
             self._earlier_failures += self._deframer.failed if self._deframer else 0
@@ -86,10 +87,11 @@ class Chain:
             lost = (
                 round((output.input_index - last.input_index) / self._symbol_samples) - last.symbols.shape[1]
             )
-            self._deframer.tape.splice(min(max(lost, 0), _LONGEST_GAP))
+            lost = min(max(lost, 0), _LONGEST_GAP)  # a frame that starts in the gap is placed by this run
+            self._mark(self._deframer.tape, output.input_index - round(lost * self._symbol_samples))
+            self._deframer.tape.splice(lost)
         tape = self._deframer.tape
-        del self._marks[: max(self._mark_of(tape.start - _MEMORY), 0)]
-        self._marks.append(_Mark(tape.end, output.input_index, self._noise, self._symbols))
+        self._mark(tape, output.input_index)
         self._noise += float(output.noise.sum())
         self._symbols += output.noise.size
         tape.append(llrs)
@@ -106,6 +108,10 @@ class Chain:
                 nothing = np.empty((1, 0), np.complex64), end, True, np.empty((1, 0), np.float32)
                 done.append(Output(*nothing, last.constellation, carrier_offset=last.carrier_offset))
             done[-1] = replace(done[-1], frames=done[-1].frames + frames)
+
+    def _mark(self, tape: Tape, input_index: int) -> None:
+        del self._marks[: max(self._mark_of(tape.start - _MEMORY), 0)]
+        self._marks.append(_Mark(tape.end, input_index, self._noise, self._symbols))
 
     def _mark_of(self, position: int) -> int:
         return bisect.bisect_right(self._marks, (position, math.inf)) - 1
