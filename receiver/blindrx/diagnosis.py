@@ -34,6 +34,7 @@ class Diagnosis:
         self._looked, self._since = 0, 0  # the length of the last look, and the samples since
         self._has_locked = False
         self._finding: Finding | None = None
+        self.findings = 0
 
     def heard(self, samples: Samples, has_output: bool) -> None:
         """Takes the conditioner's samples."""
@@ -56,9 +57,13 @@ class Diagnosis:
                 self._keep_loudest()
             if self._loudest:
                 with np.errstate(all="ignore"):
-                    self._finding = _look(self._loudest[1], settings, not self._has_locked) or self._finding
+                    found = self.look(self._loudest[1], settings)
+                self._finding, self.findings = found or self._finding, self.findings + bool(found)
             self._loudest, self._looked, self._since = None, max(length, self._looked), 0
         return self._finding.advice if self._finding else None
+
+    def look(self, x: Samples, settings: Settings) -> Finding | None:
+        return _look(x, settings, not self._has_locked)
 
     def _keep_loudest(self) -> None:
         samples = np.concatenate(self._pieces)

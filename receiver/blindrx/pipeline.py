@@ -129,12 +129,13 @@ class Receiver:
         renewals = {} if status.channel_estimates is None else {"channel_estimates": status.channel_estimates}
         with one_thread:
             advice = self._diagnosis.advice(self.settings) if status.mer_db is None else None
+        findings = {"wrong_settings": self._diagnosis.findings} if self._diagnosis.findings else {}
         return replace(
             status,
             reason=advice or status.reason if self._next else Status().reason,
             level_db=self._level_db,
             warnings=front.warnings + status.warnings,
-            counts={**status.counts, **renewals, "blanked_samples": front.blanked},
+            counts={**status.counts, **renewals, **findings, "blanked_samples": front.blanked},
         )
 
     def _finish(self, lost: int) -> list[Output]:

@@ -7,6 +7,7 @@ from blindrx import waveforms
 from blindrx.cli import bench, decode, options
 from blindrx.cli.main import COMMANDS, main
 from blindrx.cli.parser import Parser
+from blindrx.service.config import setting_names
 
 
 def test_help_needs_neither_numpy_nor_numba():
@@ -43,8 +44,12 @@ def test_flags_may_be_typed_loosely():
     parser = Parser("decode", "")
     decode.add_arguments(parser)
     args = parser.read(["--swap-iq", "a", "--center_offset", "-12k", "--differential", "no", "-o", "-"])
-    assert options.flag_values(args) == {"swap_iq": "true", "center_offset": "-12k", "differential": "no"}
-    assert args.input == "a"
+    assert options.flags_among(args, setting_names()) == {
+        "swap_iq": "true",
+        "center_offset": "-12k",
+        "differential": "no",
+    }
+    assert args.input == ["a"]
 
 
 def test_a_bug_is_one_message_unless_a_traceback_is_asked_for(capsys, monkeypatch):

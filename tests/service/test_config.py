@@ -90,7 +90,10 @@ def test_shared_values_reach_only_the_waveforms_that_have_them():
         pytest.param("a" + ".a" * 100_000 + " = 1", "nested too deeply", id="deep key"),
         pytest.param("#" * (2 << 20), "not a config file", id="huge"),
         pytest.param("ppm = " + "9" * 10_000, "not valid TOML", id="long number"),
-        pytest.param("".join(f"[streams.s{n}]\n" for n in range(65)), "too many", id="65 streams"),
+        pytest.param("".join(f"[streams.s{n}]\n" for n in range(1025)), "too many", id="1025 streams"),
+        pytest.param(
+            "".join(f"[streams.s{n}]\nworker='{n}'\n" for n in range(65)), "too many", id="65 workers"
+        ),
         pytest.param(bytes(range(256)), "not valid TOML", id="binary"),
     ],
 )

@@ -144,7 +144,7 @@ def test_gauges_and_snapshots_describe_a_live_signal():
 
         snapshot = until(full_snapshot)
         assert snapshot.channel.ndim == 3
-        assert snapshot.settings["symbol_rate"] == 250e3
+        assert snapshot.settings.symbol_rate == 250e3
         assert until(lambda: stream.mer_history()[-1][1]) > 22
 
 

@@ -49,13 +49,13 @@ class Broadcast:
         while self._settings.wait and not self.publisher.wait_for_subscriber(0.2):
             pass
 
-    def send(self, samples: Array) -> None:
-        """Sends (antennas, n) samples, once a radio would have taken them."""
+    def send(self, samples: Array, date: float | None = None) -> None:
+        """Sends (antennas, n) samples, once a radio would have taken them. `date` is their Unix time."""
         if self.pace:
             now = time.monotonic()
             self._due = (self._due if now - self._due < _LONGEST_LAG else now) + samples.shape[1] / self.pace
             time.sleep(max(self._due - now, 0))
-        self.publisher.send(samples)
+        self.publisher.send(samples, date)
 
     def close(self) -> None:
         self.publisher.close()

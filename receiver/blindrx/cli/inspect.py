@@ -45,7 +45,7 @@ class _Input:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     options.add_recording_arguments(parser)
-    add("--start", type=_seconds, default=0.0, metavar="SECONDS", help="skip this much of a file")
+    add("--start", type=options.seconds, default=0.0, metavar="SECONDS", help="skip this much of a file")
     add(
         "--duration",
         type=options.positive,
@@ -56,10 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     live = parser.add_argument_group("when INPUT is live: tcp://, ipc://, rtl_tcp://, raw_tcp://, udp://")
     options.add_flags(live, _LIVE_FIELDS)
     options.add_receiver_flags(parser)
-
-
-def _seconds(text: str) -> float:
-    return 0.0 if text.strip("0.") == "" and text else options.positive(text)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -24,6 +24,7 @@ COMMANDS = {
     "decode": "turn a recording into symbols, bits or packets",
     "inspect": "say what the signals in a recording or a live input are",
     "replay": "publish a recording as a radio would",
+    "record": "save a live input as SigMF",
     "listen": "print a service's output, or explain what an endpoint is sending",
     "simulate": "write a test signal",
     "bench": "measure speed on this machine",

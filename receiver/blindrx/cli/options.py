@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from blindrx.recordings.recording import Recording
 
 _PREFIX = "setting:"
+BAND_SETTINGS = ("signal_frequency", "all_signals", "max_signals")
+"""Those of a stream that `decode` takes too."""
 
 
 def add_flags(group: Any, fields: Mapping[str, FieldInfo]) -> None:
@@ -93,26 +95,30 @@ def config_values(path: str, stream: str | None) -> dict[str, Any]:
     config = streams[stream or next(iter(streams))]
     values = config.receiver | config.bits.model_dump(exclude_unset=True)
     values |= config.input.model_dump(include={"format"}, exclude_unset=True)
-    values |= config.settings.model_dump(include={"signal_frequency"}, exclude_none=True)
+    values |= config.settings.model_dump(include=set(BAND_SETTINGS), exclude_none=True, exclude_unset=True)
     return values | ({"waveform": config.waveform} if config.waveform else {})
 
 
-def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
+def add_recording_arguments(parser: argparse.ArgumentParser, several: bool = False) -> None:
     parser.add_argument(
-        "input", metavar="INPUT", help="raw IQ, WAV, SigMF, .sdriq or .npy, or - for standard input"
+        "input",
+        nargs="+" if several else None,
+        metavar="INPUT",
+        help="raw IQ, WAV, SigMF, .sdriq or .npy, or - for standard input",
     )
     formats = "cf32, cs16, cs8, cu8, cs24, cs32, or real f32, s16; needed if the name does not tell"
     add_flags(parser, {"format": FieldInfo(description=formats)})
 
 
-def open_input(args: argparse.Namespace, values: Mapping[str, Any]) -> Recording:
-    """Opens the recording of `add_recording_arguments`, with the `format` and `antennas` given."""
+def open_input(args: argparse.Namespace, values: Mapping[str, Any], name: str | None = None) -> Recording:
+    """Opens a recording of `add_recording_arguments`, with the `format` and `antennas` given."""
     from blindrx.recordings.reader import open_recording
 
-    if "://" in args.input:
-        raise SettingsError(f"{args.input} is not a file; `blindrx serve --input` takes live inputs")
+    name = args.input if name is None else name
+    if "://" in name:
+        raise SettingsError(f"{name} is not a file; `blindrx serve --input` takes live inputs")
     values = {**values, **given_values(args, ["format"])}
-    return open_recording(args.input, values.get("format"), values.get("antennas"))
+    return open_recording(name, values.get("format"), values.get("antennas"))
 
 
 def with_recording(values: Mapping[str, Any], recording: Recording) -> dict[str, Any]:
@@ -157,6 +163,11 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} should be a number above zero, such as 5, 2e6 or 250k")
+
+
+def seconds(text: str) -> float:
+    """An argument's type: as `positive`, or zero."""
+    return 0.0 if text.strip("0.") == "" and text else positive(text)
 
 
 def count(text: str) -> int:

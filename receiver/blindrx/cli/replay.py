@@ -55,8 +55,8 @@ def _play(recording: Recording, broadcast: Broadcast) -> int:
     count = 0
     with progress(recording.length) as show:
         for chunk in recording.chunks(broadcast.message_size):
-            broadcast.publisher.index = chunk.input_index
-            broadcast.send(chunk.samples)
+            broadcast.publisher.index, broadcast.publisher.frequency = chunk.input_index, chunk.frequency
+            broadcast.send(chunk.samples, chunk.time)
             count += chunk.samples.shape[1]
             show(count, counted(count, "sample"))
     return count

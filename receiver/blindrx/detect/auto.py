@@ -64,7 +64,7 @@ class AutoReceiver:
         self._usual_step = int(np.clip(_STEP_SECONDS * rate, _LEAST_STEP, self._most // 2))
         self._step, self._fresh = self._first, 0  # samples between surveys, and since the last
         self._segments = deque([_Segment(0)])
-        self._surveys = 0
+        self._surveys = self._failed_surveys = 0
         self._losses: Counter[str] = Counter()
         self._counts: Counter[str] = Counter()  # both of the receivers that it has had before
         self._level_db: float | None = None
@@ -121,12 +121,15 @@ class AutoReceiver:
 
     @property
     def status(self) -> Status:
+        failed = {"failed_surveys": self._failed_surveys} if self._failed_surveys else {}
         if self._receiver:
             status = self._receiver.status
             losses = {name: count + self._losses[name] for name, count in status.lock_losses.items()}
             counts = {name: count + self._counts[name] for name, count in status.counts.items()}
-            return replace(status, lock_losses=losses, counts=counts)
-        return Status(reason=self._reason, level_db=self._level_db, counts={"surveys": self._surveys})
+            return replace(status, lock_losses=losses, counts=counts | failed)
+        return Status(
+            reason=self._reason, level_db=self._level_db, counts={"surveys": self._surveys} | failed
+        )
 
     def _keep(self, piece: Any) -> None:
         with np.errstate(all="ignore"):  # what overflows becomes infinite, and is blanked
@@ -171,6 +174,7 @@ class AutoReceiver:
         # Trials that fail are costly, so a signal that cannot be named is looked at ever less often.
         self._step = min(2 * self._step, self._most // 2 if survey.trials.count else self._usual_step)
         self._reason = _explain(signals)
+        self._failed_surveys += bool(signals and not settings)
         return []
 
     def _is_present(self, receiver: Receiver) -> bool:

@@ -1,7 +1,7 @@
-"""The service: a supervising process with the HTTP server, and a worker process for each stream.
+"""The service: a supervising process with the HTTP server, and a worker process for each input.
 
-    input -> intake -> inbox -> stream (tuning, Receiver) -> topics -> subscribers      in each worker
-                                  \\-> reports -> state -> metrics, health, page         in the supervisor
+    input -> intake -> inbox -> splitter -> streams -> topics -> subscribers      in each worker
+                                               \\-> reports -> metrics, page     in the supervisor
 
 To run one inside a program:
 

@@ -5,33 +5,24 @@ import os
 import sys
 from multiprocessing.connection import Connection
 
-from blindrx.service.reports import Orders, Refusal, RelayOrders
+from blindrx.service.reports import Refusal
 from blindrx.service.worker.link import Link
-
-
-def _work(orders: Orders, link: Link) -> None:
-    if isinstance(orders, RelayOrders):
-        from blindrx.service.worker.relay import run_relay
-
-        run_relay(orders, link)
-    else:
-        from blindrx.service.worker.loop import run_worker
-
-        run_worker(orders, link)
 
 
 def main(descriptor: int) -> int:
     connection = Connection(descriptor)
     try:
-        orders, generation = connection.recv()
+        orders = connection.recv()
     except (EOFError, OSError):
         return 1
-    link = Link(connection, generation)
+    link = Link(connection)
     log = logging.getLogger("blindrx")
     log.addHandler(link)
     log.setLevel(logging.INFO)
     try:
-        _work(orders, link)
+        from blindrx.service.worker.loop import run_worker  # here, so that a fault in it is logged
+
+        run_worker(orders, link)
     except Exception as error:
         if link.is_ready or not isinstance(error, OSError | ValueError):
             log.exception("the worker failed")

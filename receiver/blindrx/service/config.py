@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from blindrx import waveforms
@@ -10,6 +10,7 @@ from blindrx.bits.settings import BitsSettings
 from blindrx.protocols.settings import implied, require_fit
 from blindrx.service.settings import (
     MOST_STREAMS,
+    MOST_WORKERS,
     InputSettings,
     ServiceSettings,
     StreamSettings,
@@ -17,9 +18,11 @@ from blindrx.service.settings import (
     split_shard,
 )
 from blindrx.settings import Model, Settings, SettingsError, suggestion, wrong
-from blindrx_transport.chunk import FORMATS
 
 _Values = dict[str, Any]
+Feed = tuple[str, str, str]
+OUTLETS = ("raw_output", "llr_output")
+_OF_ONE_SIGNAL = (*OUTLETS, "rigctl", "kiss_output", "ts_output", "signal_frequency", "center_offset")
 _STREAM_MODELS: tuple[type[Model], ...] = (InputSettings, StreamSettings, BitsSettings)
 _BESIDE_RECEIVER = {"waveform"}.union(*(model.model_fields for model in _STREAM_MODELS))
 
@@ -50,9 +53,20 @@ class StreamConfig:
         return self.checked.antennas if "antennas" in self.receiver else None
 
     @property
-    def feed(self) -> tuple[str, str]:
-        """Equal for streams that read the same samples."""
-        return self.input.input, "" if self.input.has_one_reader else self.input.topic
+    def feed(self) -> Feed:
+        """Equal for streams that share a connection, and so a worker."""
+        return self.input.input, "" if self.input.has_one_reader else self.input.topic, self.settings.worker
+
+    def tuned_to(self, frequency: float, radio: float | None = None) -> "StreamConfig":
+        """With this `signal_frequency`, and perhaps with the radio tuned elsewhere."""
+        source = self.input if radio is None else self.input.model_copy(update={"frequency": radio})
+        return replace(
+            self, settings=self.settings.model_copy(update={"signal_frequency": frequency}), input=source
+        )
+
+    def signal_name(self, number: int) -> str:
+        """Of one of the streams that `all_signals` opens."""
+        return f"{self.name}.{number}"
 
 
 @dataclass(frozen=True)
@@ -146,6 +160,8 @@ def _is_auto(waveform: Any) -> bool:
 
 
 def _stream(values: _Values) -> StreamConfig:
+    from blindrx_transport.chunk import FORMATS  # here, because it brings NumPy
+
     source, settings, bits = (_take(model, values) for model in _STREAM_MODELS)
     receiver = {name: value for name, value in values.items() if name not in _BESIDE_RECEIVER}
     waveform = None if _is_auto(values.get("waveform", "auto")) else waveforms.canonical(values["waveform"])
@@ -161,8 +177,9 @@ def _stream(values: _Values) -> StreamConfig:
             raise SettingsError("signal_frequency needs frequency, the radio's tuning, too")
     if not FORMATS[source.format].pairs and settings.signal_frequency is None:
         receiver = waveforms.for_real_input(waveform, receiver)
-    checked = _checked(waveform, receiver, source.default_rate)
-    if waveform:
+    _require_sense(settings, source, receiver)
+    checked = _checked(None if settings.all_signals else waveform, receiver, source.default_rate)
+    if waveform and not settings.all_signals:
         require_fit(waveform, checked)
     if settings.kiss_output and not (checked.protocol or checked.traits.has_frames):
         raise wrong("kiss_output", settings.kiss_output, "there are no frames without a protocol")
@@ -171,6 +188,18 @@ def _stream(values: _Values) -> StreamConfig:
     if checked.traits.fixed_constellation or "constellation" in receiver:
         bits.require_fit(checked.constellation)
     return StreamConfig(settings, source, bits, waveform, receiver, checked)
+
+
+def _require_sense(settings: StreamSettings, source: InputSettings, receiver: _Values) -> None:
+    if settings.worker and source.has_one_reader:
+        raise wrong(
+            "worker", settings.worker, f"{source.input} has one reader, so its streams share a worker"
+        )
+    if settings.rigctl and source.frequency is None and not source.is_zeromq:
+        raise SettingsError("rigctl needs frequency, the radio's tuning, too")
+    for name in _OF_ONE_SIGNAL if settings.all_signals else ():
+        if (value := getattr(settings, name, receiver.get(name))) is not None:
+            raise wrong(name, value, "it is for one signal, so it cannot go with all_signals")
 
 
 def _checked(waveform: str | None, values: _Values, default_rate: float | None) -> Settings:
@@ -183,7 +212,7 @@ def _checked(waveform: str | None, values: _Values, default_rate: float | None) 
 
 
 def _require_agreement(streams: list[StreamConfig], settings: ServiceSettings) -> None:
-    first_on: dict[tuple[str, str], StreamConfig] = {}
+    first_on: dict[Feed, StreamConfig] = {}
     bound = {settings.output: "output"}
     for stream in streams:
         first = first_on.setdefault(stream.feed, stream)
@@ -194,13 +223,24 @@ def _require_agreement(streams: list[StreamConfig], settings: ServiceSettings) -
         if differing := [name for name in mine if mine[name] != theirs[name]]:
             shared = f"streams {first.name} and {stream.name} share {stream.input.input}"
             raise SettingsError(f"{shared}, so they need the same {', '.join(differing)}")
-        if (raw := stream.settings.raw_output) and not raw.endswith(":0"):
-            if raw in bound:
-                raise wrong("raw_output", raw, f"{bound[raw]} has that address; give each its own")
-            bound[raw] = f"stream {stream.name}"
+        for name in (*OUTLETS, "rigctl", "kiss_output"):
+            if (address := getattr(stream.settings, name)) and address.rpartition(":")[2] != "0":
+                if address in bound:
+                    raise wrong(name, address, f"{bound[address]} has that address; give each its own")
+                bound[address] = f"stream {stream.name}"
+    names = {stream.name for stream in streams}
+    for stream in streams:
+        if taken := names.intersection(_signal_names(stream)):
+            raise wrong("name", min(taken), f"all_signals gives that name to one of {stream.name}'s signals")
     for stream in streams:
         if stream.input.input == settings.output:
             raise wrong("input", settings.output, "that is the service's own output; give the radio's")
+
+
+def _signal_names(stream: StreamConfig) -> list[str]:
+    return [
+        stream.signal_name(n + 1) for n in range(stream.settings.all_signals * stream.settings.max_signals)
+    ]
 
 
 def _select(streams: list[StreamConfig], settings: ServiceSettings) -> list[StreamConfig]:
@@ -214,9 +254,12 @@ def _select(streams: list[StreamConfig], settings: ServiceSettings) -> list[Stre
         index, count = split_shard(settings.shard)
         keys = [stream.feed if stream.input.has_one_reader else stream.name for stream in streams]
         units = list(dict.fromkeys(keys))
+        ours = set(units[index::count])
         if index >= len(units):
             raise wrong("shard", settings.shard, f"the config splits into at most {len(units)} shards")
-        streams = [stream for stream, key in zip(streams, keys, strict=True) if key in units[index::count]]
-    if len(streams) > MOST_STREAMS:
-        raise SettingsError(f"{len(streams)} streams are too many for one service: shard to {MOST_STREAMS}")
+        streams = [stream for stream, key in zip(streams, keys, strict=True) if key in ours]
+    if (total := sum(1 + len(_signal_names(stream)) for stream in streams)) > MOST_STREAMS:
+        raise SettingsError(f"{total} streams are too many for one service: shard to {MOST_STREAMS}")
+    if (workers := len({stream.feed for stream in streams})) > MOST_WORKERS:
+        raise SettingsError(f"{workers} inputs are too many for one service: shard to {MOST_WORKERS}")
     return streams

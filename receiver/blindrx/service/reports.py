@@ -13,9 +13,6 @@ from blindrx.settings import Settings
 REPORT_SECONDS = 0.2
 DELAY_BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
 
-WATCH = "watch"
-"""The supervisor's request for the signals that a page shows."""
-
 
 class Tally(defaultdict[str | tuple[str, Any], float]):
     """Counts by name, or by name and label."""
@@ -77,14 +74,37 @@ class Snapshot:
     """The latest, each with its Unix time."""
 
 
+class Bookmark(NamedTuple):
+    """Where a worker stands in its input. Its successor counts on from there."""
+
+    next_index: int | None = None
+    """The sender's number for the next sample."""
+    sample_rate: float | None = None
+    frequency: float | None = None
+    clock: tuple[int, float] | None = None
+    """An index and its Unix time. Like rate and tuning, a sender may have stated it only once."""
+
+
+class StreamReport(NamedTuple):
+    tally: Tally
+    """Counts since the stream's previous report."""
+    status: StreamStatus
+    snapshot: Snapshot | None = None
+    parent: str | None = None
+    """The stream whose `all_signals` opened this one."""
+    is_open: bool = True
+    """Whether the input's counts are this stream's from now on."""
+
+
 @dataclass
 class Report:
-    """A child's heartbeat. The first one says that it is ready."""
+    """A worker's heartbeat. The first one says that it is ready."""
 
     tally: Tally = field(default_factory=Tally)
-    """Counts since the previous report."""
-    status: StreamStatus | None = None
-    snapshot: Snapshot | None = None
+    """The input's counts since the previous report, which hold for every stream that was open."""
+    streams: dict[str, StreamReport] = field(default_factory=dict)
+    """Of many streams, only some in turn."""
+    bookmark: Bookmark = field(default_factory=Bookmark)
 
 
 class Refusal(NamedTuple):
@@ -100,25 +120,32 @@ class Compiled(NamedTuple):
 class LogLine(NamedTuple):
     level: int
     text: str
+    is_named: bool
+    """Whether it starts with the name of the stream that it is about."""
 
 
-class WorkerOrders(NamedTuple):
-    stream: StreamConfig
+class StreamOrders(NamedTuple):
+    config: StreamConfig
+    outlets: dict[str, str]
+    """The endpoints of `raw_output` and `llr_output`, with their ports fixed."""
+    generation: int
+    """How often the stream has started before, so that no run's number is used twice."""
+
+
+class Orders(NamedTuple):
+    """What a worker is to do. It gets them at its start, and again whenever they change."""
+
+    streams: tuple[StreamOrders, ...]
     service: ServiceSettings
     output: str
-    """Bound by a lone worker. Among several, it is where the supervisor collects their messages."""
-    alone: bool
-    raw_output: str | None
-    relay: str | None
-    """Where to listen for a shared input."""
-    ends_if_cold: bool = True
+    binds_output: bool
+    """Otherwise `output` is where the supervisor collects the workers' messages."""
+    bookmark: Bookmark
+    ends_if_cold: bool = False
     """Whether to answer `Compiled`, which is allowed once, in case the cache cannot be read back."""
 
 
-class RelayOrders(NamedTuple):
-    stream: StreamConfig
-    """Any of those that share the input."""
-    workers: tuple[str, ...]
+class Watch(NamedTuple):
+    """The supervisor's request for the signals that a page shows."""
 
-
-Orders = WorkerOrders | RelayOrders
+    names: frozenset[str]

@@ -13,8 +13,13 @@ from blindrx.settings import Folded, Hertz, Model, SettingsError, one_of, split_
 if TYPE_CHECKING:
     from blindrx_transport import SourceOptions
 
-MOST_STREAMS = 64
+MOST_STREAMS, MOST_WORKERS = 1024, 64
 _STREAM_NAME = re.compile(r"[\w][\w .+-]{0,62}")
+
+
+def output_queue(streams: int, least: int = 1024) -> int:
+    """How many messages wait for a subscriber. Streams that share a worker all publish at the same moment."""
+    return max(least, 16 * streams)
 
 
 def _input_address(text: str) -> str:
@@ -52,7 +57,7 @@ def split_host(text: str) -> tuple[str, int]:
     return {"": "127.0.0.1", "*": "0.0.0.0"}.get(host, host), port
 
 
-def _http_address(value: Any) -> str:
+def _host_and_port(value: Any) -> str:
     split_host(str(value))
     return str(value)
 
@@ -111,6 +116,7 @@ def _require_keys(model: Model, *names: str) -> None:
 
 
 _Output = Annotated[str, AfterValidator(_output_address)]
+_HostAndPort = Annotated[str, BeforeValidator(_host_and_port)]
 _Seconds = Annotated[float, Field(ge=0.01, le=86_400)]
 _Name = Annotated[str, BeforeValidator(lambda name: composed(name) if isinstance(name, str) else name)]
 _Names = Annotated[tuple[_Name, ...], BeforeValidator(split_list)]
@@ -118,7 +124,7 @@ _Names = Annotated[tuple[_Name, ...], BeforeValidator(split_list)]
 
 class ServiceSettings(Model):
     output: _Output = Field("tcp://127.0.0.1:5556", description="where to publish (tcp://127.0.0.1:5556)")
-    http: Annotated[str, BeforeValidator(_http_address)] = Field(
+    http: _HostAndPort = Field(
         "127.0.0.1:8080", description="HOST:PORT of the live page, metrics and probes (127.0.0.1:8080)"
     )
     output_secret_key: str | None = Field(None, repr=False, description="CURVE key that protects the output")
@@ -135,6 +141,14 @@ class ServiceSettings(Model):
     log_level: Annotated[Literal["debug", "info", "warning", "error"], Folded] = Field(
         "info", description="debug, info, warning or error"
     )
+    watch_config: bool = Field(False, description="reload the config file when it changes, as on SIGHUP")
+    save_folder: str | None = Field(
+        None,
+        min_length=1,
+        description="save here, as SigMF, the samples around signals that were not received",
+    )
+    save_bytes: int = Field(1 << 30, ge=1 << 20, description="the most that saved samples take up (1 GiB)")
+    save_seconds: float = Field(10, ge=0.1, le=3600, description="the length of each saved recording (10)")
 
     @model_validator(mode="after")
     def _keys_are_usable(self) -> Self:
@@ -210,6 +224,17 @@ class StreamSettings(Model):
     ts_output: Annotated[str, BeforeValidator(_frames_address)] | None = Field(
         None, description="PORT or HOST:PORT to which DVB's transport stream is sent over UDP"
     )
+    llr_output: _Output | None = Field(
+        None, description="where to publish bare float32 log-likelihood ratios, for GNU Radio"
+    )
+    rigctl: _HostAndPort | None = Field(
+        None, description="PORT or HOST:PORT on which Hamlib's rigctl commands set signal_frequency"
+    )
+    worker: str = Field(
+        "", max_length=63, description="streams of one sub input share a process if this agrees"
+    )
+    all_signals: bool = Field(False, description="receive every signal that can be named, each as a stream")
+    max_signals: int = Field(16, ge=1, le=256, description="the most that all_signals receives at once (16)")
     signal_frequency: Hertz | None = Field(
         None, description="the signal's own frequency in Hz; center_offset then follows the radio's tuning"
     )

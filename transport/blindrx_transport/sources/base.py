@@ -94,3 +94,6 @@ class Source(Closing):
         only in calls with a timeout above 0.
         """
         raise NotImplementedError
+
+    def retune(self, options: SourceOptions) -> None:
+        """Gives a radio that this input controls their `frequency`, `gain_db`, `ppm` and `bias_tee`."""

@@ -3,6 +3,7 @@
 import logging
 import socket
 import struct
+from contextlib import suppress
 from dataclasses import replace
 
 from blindrx_transport.chunk import Chunk
@@ -23,19 +24,34 @@ def rate_warnings(rate: float) -> tuple[str, ...]:
     return (f"an RTL-SDR dongle refuses sample_rate = {rate:.0f} and keeps its last rate: use {ranges}",)
 
 
+def require_tunable(options: SourceOptions) -> None:
+    for name in ("sample_rate", "frequency"):
+        if not 0 <= (getattr(options, name) or 0) < 2**32 - 1:
+            raise ValueError(f"{name} = {getattr(options, name):g}: rtl_tcp takes 0 to 4.29e9")
+
+
+def _send(link: socket.socket, commands: list[tuple[int, float]]) -> None:
+    link.sendall(b"".join(struct.pack(">BI", code, round(x) % 2**32) for code, x in commands))
+
+
 class RtlTcpSource(TcpSource):
     """Tunes the radio again at each connection. It always sets the rate, since a server never reports it."""
 
     framing = "rtl_tcp"
 
     def __init__(self, address: Address, options: SourceOptions) -> None:
-        for name in ("sample_rate", "frequency"):
-            if not 0 <= (getattr(options, name) or 0) < 2**32 - 1:
-                raise ValueError(f"{name} = {getattr(options, name):g}: rtl_tcp takes 0 to 4.29e9")
+        require_tunable(options)
         self._rate = round(options.sample_rate or DEFAULT_RATE)
         for warning in rate_warnings(self._rate):  # not an error, since other radios speak this protocol too
             log.warning("%s", warning)
+        self._link: socket.socket | None = None
         super().__init__(address, replace(options, format="cu8", antennas=1))
+
+    def retune(self, options: SourceOptions) -> None:
+        before, self._options = self._commands(), replace(options, format="cu8", antennas=1)
+        if self._link:
+            with suppress(OSError):  # the next connection tunes it
+                _send(self._link, [command for command in self._commands() if command not in before])
 
     def _greet(self, link: socket.socket) -> None:
         greeting = b""
@@ -45,7 +61,8 @@ class RtlTcpSource(TcpSource):
             raise OSError("this is SDRangel's own protocol; set its Remote TCP Sink's protocol to RTL0")
         if len(greeting) < 12 or greeting[:4] != b"RTL0":
             raise OSError("the peer did not greet as rtl_tcp does, or it has another client")
-        link.sendall(b"".join(struct.pack(">BI", code, round(x) % 2**32) for code, x in self._commands()))
+        self._link = link
+        _send(link, self._commands())
 
     def _commands(self) -> list[tuple[int, float]]:
         options = self._options

@@ -8,20 +8,12 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Protocol
 
-from blindrx.service.reports import (
-    WATCH,
-    Compiled,
-    LogLine,
-    Orders,
-    Refusal,
-    Report,
-    WorkerOrders,
-)
+from blindrx.service.reports import Compiled, LogLine, Orders, Refusal, Report, Watch
 
 log = logging.getLogger("blindrx.service")
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -32,16 +24,30 @@ _COMPILED = "it had compiled its kernels"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 30.0
 
 
+class Job(Protocol):
+    """Called on the child's thread."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def stuck_after(self) -> float: ...
+    def orders(self) -> Orders: ...
+    def hear(self, report: Report) -> None: ...
+    def lose_worker(self, restarts: bool) -> None: ...
+
+
 class Child:
     """One job, done by one process after another, and watched by a thread of its own."""
 
-    def __init__(self, name: str, orders: Orders, stuck_after: float, hear: Callable[[Report], None]) -> None:
-        self.name, self._orders, self._stuck_after, self._hear = name, orders, stuck_after, hear
+    def __init__(self, job: Job, may_refuse: bool) -> None:
+        """Without `may_refuse`, even a first process that will not start is tried again."""
+        self._job, self._may_refuse, self._ends_if_cold = job, may_refuse, True
         self._process: subprocess.Popen[bytes] | None = None
         self._heard_at = 0.0
-        self._watch_wanted = False
+        self._watched: set[str] = set()
+        self._has_news = False
         self._stopping, self._spawning = threading.Event(), threading.Lock()
-        self._thread = threading.Thread(target=self._keep_running, name=name, daemon=True)
+        self._thread = threading.Thread(target=self._keep_running, name=job.name, daemon=True)
         self.is_up = False
         self.settled = threading.Event()
         """Set once the first process has become ready or has died."""
@@ -60,6 +66,10 @@ class Child:
         return self._process is not None and self._silence() > 1
 
     @property
+    def silent_seconds(self) -> float:
+        return time.monotonic() - self._heard_at
+
+    @property
     def resident_bytes(self) -> int | None:
         with suppress(OSError):
             return int(Path(f"/proc/{self.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
@@ -68,9 +78,13 @@ class Child:
     def start(self) -> None:
         self._thread.start()
 
-    def watch(self) -> None:
-        """Asks for snapshots in the next few seconds' reports."""
-        self._watch_wanted = True
+    def watch(self, name: str) -> None:
+        """Asks for a stream's snapshots in the next few seconds' reports."""
+        self._watched.add(name)
+
+    def renew_orders(self) -> None:
+        """They are sent after the next report, when the process is known to listen."""
+        self._has_news = True
 
     def ask_to_stop(self) -> None:
         with self._spawning:
@@ -87,7 +101,7 @@ class Child:
 
     def _silence(self) -> float:
         """As a share of what is allowed."""
-        return (time.monotonic() - self._heard_at) / (self._stuck_after if self.is_up else _LONGEST_START)
+        return self.silent_seconds / (self._job.stuck_after if self.is_up else _LONGEST_START)
 
     def _keep_running(self) -> None:
         pause = _FIRST_PAUSE
@@ -102,7 +116,7 @@ class Child:
             if self._stopping.is_set() or self.refusal:
                 return
             pause = _FIRST_PAUSE if time.monotonic() - started > 2 * _LONGEST_PAUSE else pause
-            log.error("%s: the worker is down (%s); restarting it in %g s", self.name, self.fault, pause)
+            log.error("%s: the worker is down (%s); restarting it in %g s", self._job.name, self.fault, pause)
             if self._stopping.wait(pause):
                 return
             self.restarts, pause = self.restarts + 1, min(2 * pause, _LONGEST_PAUSE)
@@ -122,31 +136,41 @@ class Child:
                     process.wait(0.2)
                 process.kill()
                 code = process.wait()
-                self._process, self.is_up = None, False
+                was_up, self._process, self.is_up = self.is_up, None, False
+                if was_up:
+                    self._job.lose_worker(not self._stopping.is_set())
         return fault or (signal.strsignal(-code) or "a signal" if code < 0 else f"exit code {code}").lower()
 
     def _listen(self, connection: Connection) -> str | None:
         with suppress(EOFError, OSError):
-            connection.send((self._orders, self.restarts))
+            self._send_orders(connection)
             while self._silence() < 2:  # a probe gets the time to see it stuck, before it is replaced
                 message = connection.recv() if connection.poll(0.25) else None
                 if isinstance(message, Report):
-                    self._hear(message)
+                    self._job.hear(message)
                     self._heard_at, self.is_up = time.monotonic(), True
                     self.settled.set()
-                    if self._watch_wanted:
-                        self._watch_wanted = False
-                        connection.send(WATCH)
+                    if self._watched:
+                        watched, self._watched = self._watched, set()
+                        connection.send(Watch(frozenset(watched)))
+                    if self._has_news:
+                        self._send_orders(connection)
                 elif isinstance(message, LogLine):
-                    log.log(message.level, "%s: %s", self.name, message.text)
-                elif isinstance(message, Compiled) and isinstance(self._orders, WorkerOrders):
-                    self._orders = self._orders._replace(ends_if_cold=False)
+                    log.log(
+                        message.level, "%s%s", "" if message.is_named else f"{self._job.name}: ", message.text
+                    )
+                elif isinstance(message, Compiled):
+                    self._ends_if_cold = False
                     return _COMPILED
                 elif isinstance(message, Refusal):
-                    self.refusal = None if self.settled.is_set() else message.error
+                    self.refusal = message.error if self._may_refuse and not self.settled.is_set() else None
                     return str(message.error)
             return "it was stuck"
         return None
+
+    def _send_orders(self, connection: Connection) -> None:
+        self._has_news = False
+        connection.send(self._job.orders()._replace(ends_if_cold=self._ends_if_cold))
 
 
 def _spawn(descriptor: int) -> "subprocess.Popen[bytes]":

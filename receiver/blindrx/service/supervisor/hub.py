@@ -11,9 +11,9 @@ from blindrx_transport.sockets import Closing, Listener
 class Hub(Closing):
     """The forwarding runs inside libzmq, on a thread that never needs Python's lock."""
 
-    def __init__(self, settings: ServiceSettings, collection_point: str) -> None:
+    def __init__(self, settings: ServiceSettings, collection_point: str, queue: int) -> None:
         secret, clients = settings.output_secret_key, settings.output_client_keys
-        self._listener = Listener(settings.output, queue=1024, secret_key=secret, client_keys=clients)
+        self._listener = Listener(settings.output, queue=queue, secret_key=secret, client_keys=clients)
         self.endpoint = self._listener.endpoint
         context = self._listener.context
         self._workers, self._control, self._remote = map(context.socket, (zmq.XSUB, zmq.PAIR, zmq.PAIR))

@@ -16,10 +16,15 @@ class Inbox:
     """
 
     def __init__(self, most_bytes: int, most_delay: float) -> None:
-        self._most_bytes, self._most_delay = most_bytes, most_delay
+        self.most_bytes, self.most_delay = most_bytes, most_delay
         self._waiting: deque[tuple[Chunk, float]] = deque()
         self.bytes = 0
         self.samples = 0
+
+    @property
+    def oldest(self) -> float:
+        """When the first of the waiting samples arrived."""
+        return self._waiting[0][1]
 
     def put(self, chunk: Chunk, arrival: float) -> None:
         self._waiting.append((chunk, arrival))
@@ -30,7 +35,7 @@ class Inbox:
         """Makes room for what has just arrived, and returns how many samples that cost."""
         if not self.samples:
             return 0
-        if self.bytes <= self._most_bytes and now - self._waiting[0][1] <= self._most_delay:
+        if self.bytes <= self.most_bytes and now - self.oldest <= self.most_delay:
             return 0
         shed, self.samples, self.bytes = self.samples, 0, 0
         self._waiting.clear()

@@ -6,10 +6,11 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
-from blindrx.service.reports import WATCH, LogLine, Report
+from blindrx.service.reports import LogLine, Orders, Report, Watch
 
 _WATCH_SECONDS = 5
 
@@ -17,18 +18,23 @@ _WATCH_SECONDS = 5
 class Link(logging.Handler):
     """Also a log handler, so that a child's lines go wherever the supervising program sends its own."""
 
-    def __init__(self, connection: Connection, generation: int) -> None:
+    def __init__(self, connection: Connection) -> None:
         super().__init__()
         self._connection, self._sending = connection, threading.Lock()
-        self._watched_until = self._cpu_seconds = 0.0
-        self.generation = generation
-        """How many processes have had this job before."""
+        self._cpu_seconds = 0.0
+        self._watched_until: dict[str, float] = {}
+        self._orders: deque[Orders] = deque(maxlen=1)
         self.stopping = self.is_ready = False
         threading.Thread(target=self._obey, daemon=True).start()
 
     @property
-    def is_watched(self) -> bool:
-        return time.monotonic() < self._watched_until
+    def watched(self) -> list[str]:
+        """The streams that someone is looking at."""
+        return [name for name, until in self._watched_until.items() if time.monotonic() < until]
+
+    def new_orders(self) -> Orders | None:
+        """The latest, once."""
+        return self._orders.pop() if self._orders else None
 
     def report(self, report: Report) -> None:
         if not self.is_ready:  # until now there was nothing to flush, and SIGTERM could simply end it
@@ -40,7 +46,7 @@ class Link(logging.Handler):
         self.send(report)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.send(LogLine(record.levelno, self.format(record)))
+        self.send(LogLine(record.levelno, self.format(record), hasattr(record, "stream")))
 
     def send(self, message: object) -> None:
         with self._sending, suppress(OSError):
@@ -52,6 +58,11 @@ class Link(logging.Handler):
     def _obey(self) -> None:
         with suppress(EOFError, OSError):
             while True:
-                if self._connection.recv() == WATCH:
-                    self._watched_until = time.monotonic() + _WATCH_SECONDS
+                if isinstance(message := self._connection.recv(), Watch):
+                    kept = {name: self._watched_until[name] for name in self.watched}
+                    self._watched_until = kept | dict.fromkeys(
+                        message.names, time.monotonic() + _WATCH_SECONDS
+                    )
+                else:
+                    self._orders.append(message)
         os._exit(1)  # the supervisor is gone, and an orphan would keep its ports

@@ -3,7 +3,7 @@
 What a radio states can mean two things. An `rx_rate` that differs from the configured rate may be a new
 rate, or the old one as it was before a decimator, which does not correct the tag. After a retune the
 signal may be where it was in the air, or where it was in the band. Both readings are then tried in turn,
-and the first lock settles it.
+and the first lock settles it. A small retune needs no trial: it is a radio that follows the signal.
 """
 
 from typing import NamedTuple
@@ -38,6 +38,10 @@ class Tuning:
         return self._guesses[0] if self._guesses else None
 
     @property
+    def is_on_trial(self) -> bool:
+        return len(self._guesses) > 1
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         stated, guess, warnings = self._stated[0], self.guess, []
         if guess and stated and not _close(stated, guess.sample_rate):
@@ -47,11 +51,33 @@ class Tuning:
             warnings.append("the radio has not stated its tuning, so the signal is taken to be at the centre")
         return tuple(warnings)
 
-    def update(self, chunk: Chunk) -> bool:
-        """Takes note of what a chunk states, and says whether the receiver should start afresh with it."""
+    def configure(self, stream: StreamConfig) -> None:
+        """Takes settings that differ in nothing that concerns the receiver, but perhaps in its centre."""
+        before, self._stream = _aim(self._stream), stream
+        if _aim(stream) != before:
+            wanted, offset = stream.settings.signal_frequency, stream.checked.center_offset
+            offset = offset if wanted is None or self.frequency is None else wanted - self.frequency
+            self._guesses = list(
+                dict.fromkeys(guess._replace(center_offset=offset) for guess in self._guesses)
+            )
+
+    def update(self, chunk: Chunk, reach: float = 0.0) -> bool:
+        """Takes note of what a chunk states, and says whether the guess or the tuning has changed.
+
+        `reach` is the largest retune that counts as small, in Hz.
+        """
         stated = chunk.sample_rate, chunk.frequency, chunk.antennas
         if stated == self._stated:
-            return len(self._guesses) > 1 and self._trial_is_over()
+            return self.is_on_trial and self._trial_is_over()
+        if stated[::2] == self._stated[::2] and chunk.frequency is not None and self.frequency is not None:
+            step = chunk.frequency - self.frequency
+            if abs(step) <= reach:
+                self._stated, self.frequency = stated, chunk.frequency
+                if (wanted := self._stream.settings.signal_frequency) is not None:
+                    self._guesses = [
+                        g._replace(center_offset=wanted - chunk.frequency) for g in self._guesses
+                    ]
+                return True
         before, retuned = self._guesses, chunk.frequency not in (None, self.frequency)
         rates, offsets = self._rates(chunk.sample_rate), self._offsets(chunk.frequency)
         guesses = [Guess(rate, offset, chunk.antennas) for rate in rates for offset in offsets]
@@ -98,3 +124,8 @@ class Tuning:
 
 def _close(a: float, b: float) -> bool:
     return abs(a - b) <= 2e-5 * b  # what every receiver's clock tracking absorbs
+
+
+def _aim(stream: StreamConfig) -> tuple[float | None, float | None]:
+    wanted = stream.settings.signal_frequency
+    return wanted, stream.checked.center_offset if wanted is None else None

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from blindrx.results import FRAME_OUTCOMES, LOSS_REASONS
 from blindrx.service.reports import DELAY_BUCKETS, StreamStatus, Tally
-from blindrx.service.supervisor.state import StreamState
+from blindrx.service.supervisor.state import Overview
 from blindrx_transport.chunk import REJECTION_REASONS
 
 _COUNTERS = {
@@ -27,7 +27,12 @@ _COUNTERS = {
     "symbols": "Symbols published",
     "frames": "Packets published",
     "runs": "Runs of symbols started",
-    "worker_restarts": "Times that the worker, or the relay of its input, was started again",
+    "worker_restarts": "Times that the stream's worker was started again",
+    "stream_failures": "Times that an exception stopped this stream alone",
+    "retunes": "Times that the radio or the stream was retuned",
+    "runs_ended_by_retune": "Retunes that ended a run",
+    "saved_recordings": "Recordings of missed signals that the stream's worker has saved",
+    "unsaved_recordings": "Such recordings that a full or slow disk did not take",
     "worker_cpu_seconds": "Processor time of the worker, all threads included",
 }
 _LABELLED_COUNTERS = {
@@ -56,31 +61,47 @@ _GAUGES = {  # by the field of the status
 }
 
 
-def make_registry(streams: Sequence[StreamState]) -> CollectorRegistry:
+def make_registry(service: Overview) -> CollectorRegistry:
     registry = CollectorRegistry()
-    registry.register(_Streams(streams))
+    registry.register(_Streams(service))
     ProcessCollector(registry=registry)
     return registry
 
 
 class _Streams(Collector):
-    def __init__(self, streams: Sequence[StreamState]) -> None:
-        self._streams, self._version = streams, version("blindrx")
+    def __init__(self, service: Overview) -> None:
+        self._service, self._version = service, version("blindrx")
 
     def collect(self) -> Iterator[Metric]:
-        tallies = {stream.name: stream.tally() for stream in self._streams}
-        statuses = {stream.name: stream.status for stream in self._streams}
+        streams = self._service.streams().values()
+        tallies = {stream.name: stream.tally() for stream in streams}
+        statuses = {stream.name: stream.status for stream in streams}
         yield from _counters(tallies)
         yield _delay(tallies)
         for field, (name, text) in _GAUGES.items():
             yield _gauge(name, text, {stream: getattr(status, field) for stream, status in statuses.items()})
         yield _gauge("warnings", "Warnings in the status", {n: len(s.warnings) for n, s in statuses.items()})
-        workers = {stream.name: stream.worker for stream in self._streams}
+        workers = {stream.name: stream.worker for stream in streams}
         up = {name: worker.is_up and not worker.is_stuck for name, worker in workers.items()}
         yield _gauge("worker_up", "1 while the stream's worker is ready and answers", up)
-        memory = {name: worker.resident_bytes for name, worker in workers.items()}
+        resident = {worker: worker.resident_bytes for worker in set(workers.values())}
+        memory = {name: resident[worker] for name, worker in workers.items()}
         yield _gauge("worker_resident_bytes", "Resident memory of the stream's worker", memory)
+        for event in ("lock", "frame"):
+            times = {stream.name: getattr(stream, f"last_{event}") for stream in streams}
+            yield _gauge(f"last_{event}_timestamp_seconds", f"Unix time of the last {event}, or 0", times)
         yield self._info(statuses)
+        yield from self._reloads()
+
+    def _reloads(self) -> Iterator[Metric]:
+        family = CounterMetricFamily("blindrx_config_reloads", "Reloads of the config", labels=["result"])
+        for result, count in self._service.reloads.items():
+            family.add_metric([result], count)
+        yield family
+        text = "0 while the latest config is one that was refused"
+        yield GaugeMetricFamily(
+            "blindrx_config_last_reload_successful", text, self._service.config_is_current
+        )
 
     def _info(self, statuses: dict[str, StreamStatus]) -> Metric:
         labels = ["stream", "waveform", "constellation", "framing", "version"]

@@ -10,7 +10,7 @@ import math
 import threading
 import time
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
@@ -21,7 +21,7 @@ from prometheus_client import generate_latest
 from blindrx.protocols.text import describe
 from blindrx.results import FRAME_OUTCOMES, LOSS_REASONS, Frame
 from blindrx.service.reports import Snapshot
-from blindrx.service.supervisor.state import StreamState
+from blindrx.service.supervisor.state import Overview, StreamState
 from blindrx.service.supervisor.web.metrics import make_registry
 from blindrx.service.supervisor.web.server import Response, Route
 
@@ -42,37 +42,43 @@ _FRESH_SECONDS = 0.25
 _SPARK_SECONDS = 60
 
 
-def make_routes(streams: Sequence[StreamState]) -> dict[str, Route]:
-    registry = make_registry(streams)
+def make_routes(service: Overview) -> dict[str, Route]:
+    registry = make_registry(service)
     return {
         **{path: _file(*entry) for path, entry in _FILES.items()},
-        "/view": _Views(streams).answer,
-        "/status": lambda _: _statuses(streams),
+        "/view": _Views(service).answer,
+        "/status": lambda _: _statuses(service.streams().values()),
         "/metrics": lambda _: Response(generate_latest(registry), _EXPOSITION),
-        "/healthz": lambda _: _health(streams),
-        "/readyz": lambda _: _readiness(streams),
+        "/healthz": lambda _: _health(service.streams().values()),
+        "/readyz": lambda _: _readiness(service),
     }
 
 
-def is_ready(streams: Sequence[StreamState]) -> bool:
-    """All have had their turn to start, and some work: one stream's failure must not cut off the others."""
-    children = [child for stream in streams for child in (stream.worker, stream.relay) if child]
-    started = all(child.settled.is_set() and not child.refusal for child in children)
-    return started and any(stream.worker.is_up for stream in streams)
+def is_ready(service: Overview) -> bool:
+    """All have had their turn to start, and some work.
+
+    Neither one worker's failure, nor one that a reload adds, may cut off the others.
+    """
+    workers = {stream.worker for stream in service.streams().values()}
+    if workers and all(worker.settled.is_set() and not worker.refusal for worker in workers):
+        service.has_started = True
+    return service.has_started and any(worker.is_up for worker in workers)
 
 
-def _readiness(streams: Sequence[StreamState]) -> Response:
-    if is_ready(streams):
+def _readiness(service: Overview) -> Response:
+    if is_ready(service):
         return Response("ready\n")
-    return Response("".join(f"{stream.name}: {stream.status.reason}\n" for stream in streams), status=503)
+    return Response(
+        "".join(f"{name}: {s.status.reason}\n" for name, s in service.streams().items()), status=503
+    )
 
 
-def _health(streams: Sequence[StreamState]) -> Response:
-    stuck = [s.name for s in streams if s.worker.is_stuck or (s.relay and s.relay.is_stuck)]
+def _health(streams: Iterable[StreamState]) -> Response:
+    stuck = [stream.name for stream in streams if stream.worker.is_stuck]
     return Response(f"stuck: {', '.join(stuck)}\n", status=503) if stuck else Response("ok\n")
 
 
-def _statuses(streams: Sequence[StreamState]) -> Response:
+def _statuses(streams: Iterable[StreamState]) -> Response:
     statuses = {stream.name: _plain(asdict(stream.status)) for stream in streams}
     return Response(json.dumps({"v": 1, "streams": statuses}), "application/json")
 
@@ -83,19 +89,21 @@ def _file(name: str, kind: str) -> Route:
 
 
 class _Views:
-    def __init__(self, streams: Sequence[StreamState]) -> None:
-        self._streams = {stream.name: stream for stream in streams}
+    def __init__(self, service: Overview) -> None:
+        self._service = service
         self._answers: dict[str, tuple[float, Response]] = {}
         self._lock = threading.Lock()
 
     def answer(self, query: Mapping[str, str]) -> Response:
         """A name that is not known, as from an old bookmark, gets the first stream."""
-        stream = self._streams.get(query.get("stream", "")) or next(iter(self._streams.values()))
+        if not (streams := self._service.streams()):
+            return Response("starting\n", status=503)
+        stream = streams.get(query.get("stream", "")) or next(iter(streams.values()))
         with self._lock:
             now = time.monotonic()
             self._answers = {name: kept for name, kept in self._answers.items() if now < kept[0]}
             if stream.name not in self._answers:
-                body = {"v": 1, "streams": [_summary(s) for s in self._streams.values()], **_detail(stream)}
+                body = {"v": 1, "streams": [_summary(s) for s in streams.values()], **_detail(stream)}
                 text = json.dumps(_plain(body), separators=(",", ":"))
                 self._answers[stream.name] = now + _FRESH_SECONDS, Response(text, "application/json")
             return self._answers[stream.name][1]

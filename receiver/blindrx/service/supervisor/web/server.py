@@ -1,22 +1,14 @@
-"""A small HTTP server for GET requests, which slow or idle clients cannot hold up."""
+"""A small HTTP server for GET requests."""
 
-import errno
 import logging
-import socket
-import sys
-import threading
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
-from socketserver import ThreadingTCPServer
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
-from blindrx.service.settings import split_host
-from blindrx_transport.sockets import listening_address
+from blindrx.service.supervisor.listening import Server
 
 log = logging.getLogger(__name__)
-MOST_CLIENTS = 64
 _PATIENCE_SECONDS = 10
 
 
@@ -67,51 +59,8 @@ class _Handler(BaseHTTPRequestHandler):
         log.debug("%r", format % args)
 
 
-class HttpServer(ThreadingTCPServer):
-    """A thread for each client. When there are too many, the one that has been here longest is cut off."""
-
-    daemon_threads = allow_reuse_address = True
-    request_queue_size = 128
-
+class HttpServer(Server):
     def __init__(self, address: str, routes: Mapping[str, Route]) -> None:
-        host, port = split_host(address)
         self.routes = routes
-        self.address_family, host = listening_address(host)
-        self._clients: dict[socket.socket, None] = {}
-        self._lock = threading.Lock()
-        try:
-            super().__init__((host, port), _Handler)
-        except (OSError, TypeError) as error:
-            busy = getattr(error, "errno", None) == errno.EADDRINUSE
-            cause = "the port is in use; stop the program that has it, or change --http" if busy else error
-            raise OSError(f"cannot listen on {address}: {cause}") from None
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}"
-        threading.Thread(target=self.serve_forever, args=[0.2], name="http", daemon=True).start()
-
-    def server_bind(self) -> None:
-        if self.server_address[0] == "::":
-            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
-        super().server_bind()
-
-    def close(self) -> None:
-        self.shutdown()
-        self.server_close()
-
-    def process_request(self, request: Any, client_address: Any) -> None:
-        with self._lock:
-            self._clients[request] = None
-            if len(self._clients) > MOST_CLIENTS:
-                oldest = next(iter(self._clients))
-                del self._clients[oldest]
-                with suppress(OSError):
-                    oldest.shutdown(socket.SHUT_RDWR)
-        super().process_request(request, client_address)
-
-    def shutdown_request(self, request: Any) -> None:
-        with self._lock:
-            self._clients.pop(request, None)
-        super().shutdown_request(request)
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        log.debug("a client went away: %s", sys.exception())
+        super().__init__("http", address, _Handler)
+        self.url = f"http://{self.authority}"
