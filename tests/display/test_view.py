@@ -1,9 +1,14 @@
+import pickle
+
 import numpy as np
 import pytest
 
 from blindrx import Receiver, waveforms
+from blindrx.constellations import Constellation
+from blindrx.display.before import eye
 from blindrx.display.view import make_view
 from blindrx.sim.radio import Radio
+from tests.helpers import noise
 
 LINK = {"sample_rate": 1e6, "symbol_rate": 1e5, "constellation": "qpsk", "center_offset": 2e5}
 SETTINGS = waveforms.parse_settings("single-carrier", LINK)
@@ -39,3 +44,23 @@ def test_every_waveform_fills_every_panel_even_with_bad_samples(waveform):
     for values in (view.before, view.after, view.spectrum.levels, view.impulse.levels, view.response.levels):
         assert values.size
         assert np.isfinite(values).all()
+
+
+def test_a_learned_alphabet_is_drawn_only_once_it_is_known():
+    settings = waveforms.parse_settings("single-carrier", LINK | {"constellation": "unknown"})
+    learned = pickle.loads(pickle.dumps(Constellation("unknown", (1, 1j, -1))))
+    assert make_view(1e6, settings, None, None, None).ideal is None
+    assert list(make_view(1e6, settings, None, None, None, constellation=learned).ideal) == [1, 1j, -1]
+
+
+@pytest.mark.parametrize("form", ["iq", "tones", "discriminated"])
+def test_the_eye_of_fsk_is_open_in_its_middle(form):
+    traits = waveforms.parse_settings("single-carrier", {"sample_rate": 48e3, "symbol_rate": 1200}).traits
+    levels = np.repeat(np.random.default_rng(0).choice([-1.0, 1.0], 300), 40)[13:]
+    iq = np.exp(2j * np.pi * np.cumsum(5000 + 600 * levels) / 48e3)
+    clean = {"iq": iq, "tones": iq.real, "discriminated": levels}[form]
+    hiss = 0.3 * noise(0, len(levels))
+    rows = eye(clean + (hiss if form == "iq" else hiss.real), 48e3, 5000, traits, form == "discriminated")
+    assert len(rows) > 100
+    assert abs(rows[:, 8]).min() > 0.6
+    assert abs(rows[:, 4]).min() < 0.2

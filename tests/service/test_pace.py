@@ -15,7 +15,7 @@ def warnings_over(counts, sample_rate=2e6):
     return [pace.add(n, 0.2 * k + jitter[k], sample_rate) or pace.warnings for k, n in enumerate(counts)]
 
 
-@pytest.mark.parametrize(("rate", "words"), [(2.048e6, "2.05e+06"), (1e6, "lost samples"), (4e6, "format")])
+@pytest.mark.parametrize(("rate", "words"), [(2.048e6, "2,050,000"), (1e6, "lost samples"), (4e6, "format")])
 def test_a_steady_difference_is_named(rate, words):
     assert words in warnings_over([rate / 5] * 110)[-1][0]
 

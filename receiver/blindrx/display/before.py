@@ -16,6 +16,8 @@ MOST_POINTS = 2048
 _ROLL_OFF = 0.35  # the transmitter's is not known, and a wrong one adds far less scatter than an echo does
 _PHASES = 8
 _EDGE = 4  # symbols at each end that the circular filter spoils
+_EYE_TRACES = 150
+_WIDEST_FSK = 5  # symbol rates from the centre
 
 
 def unequalized(samples: Array, rate: float, offset: float, traits: Traits | None) -> tuple[Array, str]:
@@ -24,9 +26,7 @@ def unequalized(samples: Array, rate: float, offset: float, traits: Traits | Non
         return _unit_power(samples[-MOST_POINTS:]), "input samples"
     step, ofdm = rate / traits.rate, traits.ofdm
     wanted = MOST_POINTS + (4 * (ofdm.fft_size + ofdm.prefix) if ofdm else 2 * _EDGE)
-    recent = samples[-fft.next_fast_len(math.ceil(wanted * step)) :]
-    angles = (2 * np.pi * (-offset / rate * np.arange(len(recent)) % 1)).astype(np.float32)
-    tuned = recent * (np.cos(angles) + 1j * np.sin(angles))
+    tuned = _tuned(samples[-fft.next_fast_len(math.ceil(wanted * step)) :], offset / rate)
     if traits.pulsed:
         points, meaning = _at_best_instant(tuned, step), "sampled once a symbol"
     else:
@@ -36,6 +36,41 @@ def unequalized(samples: Array, rate: float, offset: float, traits: Traits | Non
         if ofdm and len(points) >= 2 * (ofdm.fft_size + ofdm.prefix):
             points, meaning = _carriers(points, ofdm), "data carriers after the FFT"
     return _unit_power(points[-MOST_POINTS:]), meaning
+
+
+def eye(samples: Array, rate: float, offset: float, traits: Traits, discriminated: bool) -> Array:
+    """FSK's frequency, of unit power, as rows that span two symbols with a decision in the middle."""
+    step = rate / traits.rate
+    recent = samples[-fft.next_fast_len(math.ceil((_EYE_TRACES + 2 * _EDGE) * step)) :]
+    if len(recent) < (2 * _EDGE + 2) * step:
+        return np.zeros((0, 2 * _PHASES + 1), np.float32)
+    if discriminated:
+        frequency = recent.real
+    else:
+        reach = _WIDEST_FSK / step if np.iscomplexobj(recent) else min(_WIDEST_FSK / step, abs(offset) / rate)
+        tuned = _own_band(_tuned(recent, offset / rate), reach)
+        frequency = np.angle(tuned * np.roll(tuned, 1).conj())
+    fine, step = _oversampled(
+        frequency - frequency.mean(), step, 1.0
+    )  # wide, as the pulses are not Nyquist's
+    phases = _best_phase(fine, step) + np.linspace(-1, 1, 2 * _PHASES + 1)
+    rows = np.stack([_read(fine, step, phase).real for phase in phases], axis=1)
+    return np.asarray(rows / (math.sqrt(np.mean(rows[:, _PHASES] ** 2)) or 1), np.float32)
+
+
+def _tuned(samples: Array, cycles: float) -> Array:
+    angles = (2 * np.pi * (-cycles * np.arange(len(samples)) % 1)).astype(np.float32)
+    return np.asarray(samples * (np.cos(angles) + 1j * np.sin(angles)))
+
+
+def _own_band(samples: Array, reach: float) -> Array:
+    """Cuts off the noise outside the band that holds most of the power within `reach` cycles a sample."""
+    spectrum, distances = fft.fft(samples), abs(fft.fftfreq(len(samples)))
+    outward = np.argsort(distances)[: max(np.count_nonzero(distances <= reach), 1)]
+    power = abs(spectrum[outward]) ** 2
+    excess = np.cumsum(power - 2 * np.median(power[len(power) // 2 :]))  # the outer half is mostly noise
+    edge = distances[outward[np.argmax(excess >= 0.99 * excess.max())]]
+    return np.asarray(fft.ifft(spectrum * (distances <= min(1.25 * edge, reach))))
 
 
 def _oversampled(samples: Array, step: float, roll_off: float) -> tuple[Array, float]:
@@ -56,11 +91,15 @@ def _read(fine: Array, step: float, phase: float) -> Array:
 
 
 def _at_best_instant(samples: Array, step: float) -> Array:
-    """The power of a pulse train has a line at the symbol rate, whose phase says where the eye is widest."""
     fine, step = _oversampled(samples, step, _ROLL_OFF)
+    return _read(fine, step, _best_phase(fine, step))
+
+
+def _best_phase(fine: Array, step: float) -> float:
+    """The power of a pulse train has a line at the symbol rate, whose phase says where the eye is widest."""
     angles = (2 * np.pi / step * np.arange(len(fine))).astype(np.float32)
     power = abs(fine) ** 2
-    return _read(fine, step, math.atan2(power @ np.sin(angles), power @ np.cos(angles)) / (2 * np.pi))
+    return math.atan2(power @ np.sin(angles), power @ np.cos(angles)) / (2 * np.pi)
 
 
 def _carriers(samples: Array, ofdm: Multicarrier) -> Array:

@@ -25,6 +25,7 @@ class Digest:
         self._merit = (False, -1.0)
         self._carrier_offset: float | None = None
         self._symbols: list[Array] = []
+        self._constellation: str | None = None
         self._share, self._rng = 1.0, np.random.default_rng(0)
         self._bin_seconds = self._symbol_seconds = self._seconds = 0.0
         self._errors, self._counts = np.zeros(_BINS), np.zeros(_BINS)
@@ -45,13 +46,15 @@ class Digest:
         if output.symbols.size:
             self._keep_a_fair_share(output.symbols)
             self._bin_errors(output)
+            self._constellation = output.constellation
 
     def view(self) -> View:
         symbols = np.hstack(self._symbols) if self._symbols else None
         if symbols is not None:
             symbols = self._rng.permutation(symbols, axis=1)
         settings, channel = self._receiver.settings, self._receiver.channel()
-        return make_view(self._sample_rate, settings, self._samples, symbols, channel, self._carrier_offset)
+        signals = self._samples, symbols, channel
+        return make_view(self._sample_rate, settings, *signals, self._carrier_offset, self._constellation)
 
     def mer_history(self) -> Curves | None:
         """Against seconds into the recording, with NaN where no symbols came out."""

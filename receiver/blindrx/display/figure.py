@@ -50,8 +50,12 @@ def draw(view: View, mer: Curves | None, title: str, state: str) -> Figure:
     heading.text(0.01, 0.6, title, size=14, weight="bold")
     heading.text(0.01, 0.2, state, size=10.5, color=_BAD if view.after is None else _GOOD)
     axes = body.subplot_mosaic(_LAYOUT)
-    _points(axes["before"], "Before equalization", view.before_meaning, view.before, None, _FAINT)
-    _points(axes["after"], "After equalization", "drawn from the whole recording", view.after, view.ideal)
+    if view.real:
+        _eye(axes["before"], view.before_meaning, view.before)
+        _levels(axes["after"], view.after, view.ideal)
+    else:
+        _points(axes["before"], "Before equalization", view.before_meaning, view.before, None, _FAINT)
+        _points(axes["after"], "After equalization", "drawn from the whole recording", view.after, view.ideal)
     _curves(axes["spectrum"], "Input spectrum", "dBFS in each bin", "Hz", view.spectrum)
     if view.spectrum and view.band:
         axes["spectrum"].axvspan(*view.band, color=_COLOURS[0], alpha=0.08, linewidth=0)
@@ -80,13 +84,27 @@ def _points(
     for n, row in enumerate(rows, 1):
         axes.plot(row.real, row.imag, ".", ms=2.5, mew=0, alpha=0.55, color=colour, label=f"layer {n}")
     if ideal is not None:
-        reach = 1.5 if abs(ideal).max() < 1.6 else 1.4
+        reach = max(1.5, 1.15 * float(np.maximum(abs(ideal.real), abs(ideal.imag)).max()))
         axes.plot(ideal.real, ideal.imag, "+", ms=4, mew=0.6, color=_INK)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
     axes.set_xlabel(meaning)
     axes.locator_params(nbins=4)
     if len(rows) > 1:
         axes.legend(markerscale=3, ncols=2, loc="upper center")
+
+
+def _eye(axes: Axes, meaning: str, rows: Array | None) -> None:
+    if _begin(axes, "Before equalization", rows is not None) and rows is not None:
+        axes.plot(np.linspace(-1, 1, rows.shape[1]), rows.T, color=_FAINT, alpha=0.3, linewidth=0.6)
+        axes.set(xlim=(-1, 1), ylim=(-_REACH, _REACH), xlabel=meaning)
+
+
+def _levels(axes: Axes, rows: Array | None, ideal: Array | None) -> None:
+    if _begin(axes, "After equalization", rows is not None) and rows is not None:
+        axes.hist(rows.real.ravel(), 120, range=(-_REACH, _REACH), orientation="horizontal")
+        for level in () if ideal is None else ideal.real:
+            axes.axhline(level, color=_INK, linewidth=0.6)
+        axes.set(ylim=(-_REACH, _REACH), xlabel="soft symbols at each level")
 
 
 def _curves(axes: Axes, title: str, label: str, unit: str, curves: Curves | None, **style: str | int) -> None:

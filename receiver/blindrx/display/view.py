@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array
-from blindrx.constellations import points_of
-from blindrx.display.before import unequalized
+from blindrx.constellations import UNKNOWN, points_of
+from blindrx.display.before import eye, unequalized
 from blindrx.settings import Settings, Traits
 
 MOST_TRACES = 8
@@ -38,7 +38,7 @@ class View:
     """A panel for which there is nothing to show is None."""
 
     before: Array | None
-    """Complex points of shape (1, n), from the first antenna."""
+    """Complex points of shape (1, n), from the first antenna. If `real`, the rows of an eye diagram."""
     before_meaning: str
     after: Array | None
     """Complex points of shape (layers, n)."""
@@ -51,6 +51,8 @@ class View:
     """Against seconds from the strongest tap, which reads 0 dB."""
     response: Curves | None
     """Against Hz from the carrier. The mean power in the band reads 0 dB."""
+    real: bool = False
+    """Whether the symbols are FSK's levels, which a plane would show poorly."""
 
 
 def make_view(
@@ -60,21 +62,36 @@ def make_view(
     symbols: Array | None,
     channel: Array | None,
     carrier_offset: float | None = None,
+    constellation: str | None = None,
 ) -> View:
-    """`rate` is the input's, and `settings` are None while the waveform is not known."""
+    """`rate` is the input's, and `settings` are None while the waveform is not known.
+
+    `constellation` is that of the latest symbols, for a receiver that has learned it.
+    """
+    discriminated = getattr(settings, "discriminated", None)
     traits, centre = (settings.traits, settings.center_offset) if settings else (None, 0.0)
     before, meaning, spectrum, impulse, response = None, "", None, None, None
     if rate and samples is not None and samples.shape[1] >= 16:
         rows, gain_db = _tamed(samples, bool(settings and settings.swap_iq))
         spectrum = _spectrum(rows, gain_db, rate, traits)
-        points, meaning = unequalized(rows[0] - rows[0].mean(), rate, centre + (carrier_offset or 0), traits)
-        before = points[None] if len(points) else None
+        first, offset = rows[0] - rows[0].mean(), centre + (carrier_offset or 0)
+        if traits and discriminated is not None:
+            points, meaning = (
+                eye(first, rate, offset, traits, discriminated),
+                "the frequency over two symbols",
+            )
+        else:
+            points, meaning = unequalized(first, rate, offset, traits)
+        before = np.atleast_2d(points) if len(points) else None
     if traits and channel is not None and np.isfinite(channel).all() and channel.any():
         impulse, response = _channel_curves(channel, traits)
     after = None if symbols is None else symbols[:, -MOST_SYMBOLS // len(symbols) :]
-    ideal = np.array(points_of(traits.fixed_constellation)) if traits and traits.fixed_constellation else None
+    alphabet = traits.fixed_constellation if traits else None
+    if alphabet == UNKNOWN and not getattr(alphabet, "points", None):  # not the stand-in's points
+        alphabet = constellation
+    ideal = np.array(points_of(alphabet)) if alphabet else None
     edges = (centre + traits.band[0], centre + traits.band[1]) if traits else None
-    return View(before, meaning, after, ideal, spectrum, edges, impulse, response)
+    return View(before, meaning, after, ideal, spectrum, edges, impulse, response, discriminated is not None)
 
 
 def _tamed(samples: Array, swap_iq: bool) -> tuple[Array, float]:

@@ -72,6 +72,8 @@ class Snapshot:
     """None until the waveform is known."""
     frames: tuple[tuple[float, Frame], ...] = ()
     """The latest, each with its Unix time."""
+    constellation: str | None = None
+    """That of the latest symbols, with its points if they were learned."""
 
 
 class Bookmark(NamedTuple):

@@ -48,10 +48,12 @@ def station(radios, silent=(), size=8192, pause=0.05, **overrides):
         assert service.wait_until_ready(600)
 
         def play():
+            due = time.monotonic()
             while not stop.is_set():
                 for name in radios.keys() - set(silent):
                     senders[name].send(radios[name].read(size)[0])
-                time.sleep(pause)
+                due = max(due + pause, time.monotonic() - 1)
+                time.sleep(max(due - time.monotonic(), 0))
 
         thread = threading.Thread(target=play)
         thread.start()

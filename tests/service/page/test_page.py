@@ -1,5 +1,7 @@
 """The live page in a real browser."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
@@ -32,31 +34,34 @@ def test_every_stream_shows_its_state_and_nothing_comes_from_outside():
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
         with station(radios, silent=["off"], wrong={"constellation": "8psk"}) as service:
-            page.goto(service.url)
+            page.goto(f"{service.url}/#up link")
             expect(page.locator("#state")).to_have_text("Locked")
             expect(page.locator("#reason")).to_contain_text("fit 16qam")
-            expect(page.locator("#overall")).to_have_text("1 of 3 streams locked")
-            expect(page.locator('figure[data-state="drawn"]')).to_have_count(6)
+            expect(page.locator("#overall")).to_have_text("1 of 3 streams locked · 2 in trouble")
+            expect(page.locator('figure[data-state="drawn"]')).to_have_count(7)
             for panel in ("after", "spectrum", "impulse", "response"):
                 assert page.locator(f"#{panel} canvas").evaluate(INKED) > 0.002
             assert float(page.locator("#figures dd").first.inner_text().removesuffix("dB")) == pytest.approx(
                 29, abs=2
             )
 
+            runs = service.streams["up link"].history.receptions(0)
+            assert [run.mer_db for run in runs] == [pytest.approx(29, abs=2)]
+
             page.get_by_role("link", name="wrong").click()
             expect(page.locator("#state")).to_have_text("Searching")
-            expect(page.locator("#reason")).to_contain_text("does not fit 8psk")
+            expect(page.locator("#reason")).to_contain_text(re.compile("does not fit 8psk|: set "))
             expect(page.locator("#spectrum")).to_have_attribute("data-state", "drawn")
             expect(page.locator("#after")).to_have_attribute("data-state", "empty")
             page.get_by_role("link", name="off").click()
-            expect(page.locator("#state")).to_have_text("No input")
+            expect(page.locator("#state")).to_contain_text("No input for")
 
             page.set_viewport_size({"width": 390, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
             hostile = "<img src=x onerror=alert(1)>"
             answer = page.request.get(f"{service.url}/view?stream=off").json()
-            answer["streams"][2]["status"] |= {"reason": hostile, "warnings": [hostile]}
+            answer["chosen"]["status"] |= {"reason": hostile, "warnings": [hostile]}
             page.route("**/view?*", lambda route: route.fulfill(json=answer | {"input": hostile}))
             for place in ("#reason", "#warnings", "#signal"):
                 expect(page.locator(place)).to_contain_text(hostile)

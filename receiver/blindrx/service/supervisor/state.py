@@ -2,16 +2,15 @@
 
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
 from blindrx.service.config import StreamConfig
 from blindrx.service.reports import Snapshot, StreamReport, StreamStatus, Tally
 from blindrx.service.supervisor.child import Child
+from blindrx.service.supervisor.history import History
 
 _STALE_SECONDS = 10
-_HISTORY_SECONDS = 600
 
 
 class StreamState:
@@ -31,7 +30,7 @@ class StreamState:
         self._lock = threading.Lock()
         self._tally, self._status = Tally(), StreamStatus(waveform=config.waveform)
         self._snapshot: Snapshot | None = None
-        self._history: deque[tuple[float, float | None]] = deque(maxlen=_HISTORY_SECONDS)
+        self.history = History()
         self._input_at = time.monotonic()
 
     @property
@@ -70,8 +69,7 @@ class StreamState:
 
     def mer_history(self) -> list[tuple[float, float | None]]:
         """Unix time and MER in dB, or None while not locked, once a second for the last ten minutes."""
-        with self._lock:
-            return list(self._history)
+        return [(second.time, second.mer_db) for second in self.history.seconds()]
 
     def watch(self) -> Snapshot | None:
         """The latest look at the signals, and a request for more over the next few seconds.
@@ -109,8 +107,7 @@ class StreamState:
             self.last_lock = now
         if report.tally["frames"]:
             self.last_frame = now
-        if not self._history or int(now) != int(self._history[-1][0]):
-            self._history.append((now, report.status.mer_db))
+        self.history.add(now, report.status, report.tally)
 
 
 class Overview:

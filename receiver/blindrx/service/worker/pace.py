@@ -37,6 +37,8 @@ class Pace:
         rate = sum(rates) / len(rates)
         if min(rates) <= wanted <= max(rates) or abs(rate / wanted - 1) < _TOLERANCE:
             return ()
-        found = f"about {rate:.3g} samples arrive each second, but sample_rate is {wanted:g}"
+        found = (
+            f"about {float(f'{rate:.3g}'):,.0f} samples arrive each second, but sample_rate is {wanted:,.0f}"
+        )
         loss = ", and for lost samples" if rate < wanted else ""
         return (f"{found}: check the radio's rate and the format{loss}",)

@@ -229,13 +229,8 @@ class Stream:
         receiver, tap = self.channel.receiver if self.channel else None, self.tap or Tap()
         samples, symbols = tap.samples() if self._shared.flowing else None, tap.symbols()
         channel = receiver.channel() if receiver and symbols is not None else None
-        return Snapshot(
-            samples,
-            symbols,
-            channel,
-            receiver.settings if receiver else None,
-            tuple(self.topics.latest_frames),
-        )
+        settings, frames = receiver.settings if receiver else None, tuple(self.topics.latest_frames)
+        return Snapshot(samples, symbols, channel, settings, frames, self.topics.constellation)
 
     def _bind(self) -> None:
         """The stream's own sockets stay open for as long as they are wanted."""

@@ -31,6 +31,8 @@ class Topics:
 
     def __init__(self, stream: StreamConfig, publisher: Publisher, tally: Tally, generation: int = 0) -> None:
         self._publisher, self._tally = publisher, tally
+        self.constellation: str | None = None
+        """That of the latest symbols."""
         self._run = generation * _RUNS_FOR_EACH_WORKER - 1
         self.raw: Socket | None = None
         self.llrs: Socket | None = None
@@ -54,6 +56,8 @@ class Topics:
         self._send("symbols", symbols, stamp, continues=output.continues, constellation=output.constellation)
         self._tally["symbols"] += symbols.size
         self._tally["runs"] += not output.continues
+        self._tally["error_power"] += float(output.noise.sum())
+        self.constellation = output.constellation
         if self.raw:
             self.raw.send(symbols.T.tobytes())
         if output.frames:

@@ -1,5 +1,6 @@
 // A canvas with axes. It knows nothing of radio.
 
+import { element, fill, setText } from "./dom.js";
 import { fixed, minus, prefixFor } from "./units.js";
 
 const MARGIN = { left: 42, right: 16, top: 8, bottom: 24 };
@@ -36,6 +37,11 @@ export function trace(context, points, tint, floor) {
     else if (runs.at(-1).length) runs.push([]);
   }
   for (const run of runs.filter((each) => each.length)) {
+    if (run.length === 1) {
+      context.fillStyle = tint;
+      context.fillRect(run[0][0] - 1.5, run[0][1] - 1.5, 3, 3);
+      continue;
+    }
     const path = new Path2D();
     path.moveTo(run[0][0] - 1, run[0][1]);
     for (const [x, y] of run) path.lineTo(x, y);
@@ -66,8 +72,11 @@ export class Chart {
   point(pixel) {
     this.pointer = pixel;
     const inside = this.describe && pixel >= this.box.left && pixel <= this.box.right;
-    const share = inside && (pixel - this.box.left) / (this.box.right - this.box.left);
-    this.readout.textContent = inside ? this.describe(this.xs[0] + share * (this.xs[1] - this.xs[0])) : "";
+    setText(this.readout, inside ? this.describe(this.placeAt(pixel)) : "");
+  }
+
+  placeAt(pixel) {
+    return this.xs[0] + ((pixel - this.box.left) / (this.box.right - this.box.left)) * (this.xs[1] - this.xs[0]);
   }
 
   /** Starts a drawing. The names of several traces take the place of the note. */
@@ -76,12 +85,8 @@ export class Chart {
     this.context = freshContext(this.canvas);
     this.context.font = `11px ${getComputedStyle(this.figure).fontFamily}`;
     [this.width, this.height, this.describe] = [this.canvas.clientWidth, this.canvas.clientHeight, null];
-    const keys = names.map((name, n) => {
-      const key = Object.assign(document.createElement("span"), { textContent: name });
-      key.style.color = traceColour(n);
-      return key;
-    });
-    this.note.replaceChildren(...(keys.length > 1 ? keys : [note]));
+    fill(this.note, names.length > 1 ? names : [note], () => element("span", ""), setText);
+    [...this.note.children].forEach((key, n) => (key.style.color = names.length > 1 ? traceColour(n) : ""));
   }
 
   empty(why) {
@@ -91,8 +96,8 @@ export class Chart {
     this.label(why, this.width / 2, this.height / 2 - 20);
   }
 
-  label(text, x, y, textAlign = "center") {
-    Object.assign(this.context, { fillStyle: colour("faint"), textAlign, textBaseline: "middle" });
+  label(text, x, y, textAlign = "center", fillStyle = colour("faint")) {
+    Object.assign(this.context, { fillStyle, textAlign, textBaseline: "middle" });
     this.context.fillText(text, x, y);
   }
 
@@ -114,11 +119,11 @@ export class Chart {
     this.context.clip();
   }
 
-  /** Axes of dB against `unit`. The unit, with its prefix, stands once, after the last tick. */
-  axes(xs, ys, unit) {
-    const box = { ...MARGIN, right: this.width - MARGIN.right, bottom: this.height - MARGIN.bottom };
+  /** Axes of whole numbers against `unit`. The unit, with its prefix, stands once, after the last tick. */
+  axes(xs, ys, unit, top = MARGIN.top) {
+    const box = { ...MARGIN, top, right: this.width - MARGIN.right, bottom: this.height - MARGIN.bottom };
     this.frame(box, xs, ys);
-    for (const value of ticks(...ys, (box.bottom - box.top) / 30)) {
+    for (const value of ticks(Math.min(...ys), Math.max(...ys), (box.bottom - box.top) / 30)) {
       this.rule(box.left, this.y(value), box.right, this.y(value));
       this.label(fixed(value, 0), box.left - 8, this.y(value), "right");
     }
@@ -147,6 +152,23 @@ export class Chart {
     this.label("I", box.right - 3, y + 10);
     this.label("Q", x + 10, box.top + 6);
     this.clip();
+  }
+
+  /** Real values out to ±reach, from left to right over `length`, with a rule at each of `levels`. */
+  strip(length, reach, levels) {
+    this.frame({ left: 14, right: this.width - 14, top: 6, bottom: this.height - 10 }, [0, length], [-reach, reach]);
+    for (const level of levels) this.rule(this.box.left, this.y(level), this.box.right, this.y(level), colour("faint"));
+    this.clip();
+  }
+
+  /** Thin lines that add up where they overlap. */
+  overlay(rows, tint) {
+    Object.assign(this.context, { strokeStyle: faded(tint, 0.3), lineWidth: 1 });
+    for (const row of rows) {
+      this.context.beginPath();
+      row.forEach((value, n) => this.context.lineTo(this.x(n), this.y(value)));
+      this.context.stroke();
+    }
   }
 
   /** `values` holds I and Q in turn. */
@@ -185,7 +207,7 @@ export class Chart {
   }
 
   shade(from, to, tint) {
-    this.context.fillStyle = faded(tint, 0.08);
+    this.context.fillStyle = faded(tint, 0.1);
     this.context.fillRect(this.x(from), this.box.top, this.x(to) - this.x(from), this.box.bottom - this.box.top);
   }
 }

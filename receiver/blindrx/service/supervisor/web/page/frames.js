@@ -1,14 +1,12 @@
 // Lists a stream's latest frames, newest first. Their bytes are set as text, never as markup.
 
+import { byId, element, fill, setText } from "./dom.js";
 import { fixed, written } from "./units.js";
 
-let listed = "";
-
-function row({ time, bytes, mer_db, corrected, text }) {
-  const line = document.createElement("tr");
+function updateRow(line, { time, bytes, mer_db, corrected, text }) {
   const clock = new Date(1000 * time).toISOString().slice(11, 23);
-  for (const cell of [clock, bytes, fixed(mer_db), corrected, text]) line.insertCell().textContent = cell;
-  return line;
+  const cells = [clock, bytes, mer_db === null ? "–" : fixed(mer_db), corrected ?? "", text];
+  fill(line, cells.map(String), () => element("td", ""), setText);
 }
 
 function summary({ protocol, variant }, outcomes) {
@@ -19,10 +17,11 @@ function summary({ protocol, variant }, outcomes) {
 }
 
 export function showFrames({ frames, frame_outcomes }, status) {
-  const section = document.getElementById("frames");
+  const section = byId("frames");
+  const rows = section.querySelector("tbody");
   section.hidden = !status.protocol && !frames.length;
-  const [text, key] = [summary(status, frame_outcomes), JSON.stringify(frames)];
-  if (section.querySelector("p").textContent !== text) section.querySelector("p").textContent = text;
-  if (key !== listed) section.querySelector("tbody").replaceChildren(...frames.map(row).reverse());
-  listed = key; // unchanged rows are left alone, so that their text can be selected
+  setText(section.querySelector("p"), summary(status, frame_outcomes));
+  if (getSelection().isCollapsed || !getSelection().containsNode(rows, true)) {
+    fill(rows, frames.toReversed(), () => element("tr", ""), updateRow); // a row being copied must not scroll away
+  }
 }

@@ -1,11 +1,12 @@
-// The six plots of one stream.
+// The plots of one stream.
 
 import { Chart, colour, traceColour } from "./chart.js";
 import { fixed, written } from "./units.js";
+import { drawWaterfall } from "./waterfall.js";
 
 const IMPULSE_FLOOR = -40;
 const ENOUGH_POINTS = 1200;
-const LONGEST_SILENCE = 3; // seconds between two entries of the history that a line may bridge
+const LONGEST_SILENCE = 5; // seconds between two entries of the history that a line may bridge
 
 const charts = Object.fromEntries([...document.querySelectorAll("figure")].map((f) => [f.id, new Chart(f)]));
 let memory = {};
@@ -36,6 +37,7 @@ function offerReadout(chart, places, levels, unit) {
 
 /** A narrow signal has few symbols in one look at the input, so earlier looks stay until there are enough. */
 function drawBefore(chart, view) {
+  if (view.real) return drawEye(chart, view);
   const [points] = view.before;
   const looks = (memory.looks ??= []);
   if (looks[0]?.[0] !== points[0]) looks.unshift(points);
@@ -45,11 +47,25 @@ function drawBefore(chart, view) {
   for (const look of looks) chart.dots(look, colour("raw"));
 }
 
-function drawAfter(chart, { after, ideal }) {
+function drawEye(chart, { before, before_meaning }) {
+  chart.begin("drawn", before_meaning);
+  chart.strip(before[0].length - 1, 2.2, []);
+  chart.overlay(before, colour("raw"));
+}
+
+const realParts = (values) => values.filter((_, n) => n % 2 === 0);
+
+function drawAfter(chart, { after, ideal, real }, locked) {
   const count = after.length * (after[0].length / 2);
-  chart.begin("drawn", `latest ${count} soft symbols`, after.map((_, n) => `layer ${n + 1}`));
-  chart.plane(1.45);
-  after.forEach((layer, n) => chart.dots(layer, traceColour(n), count < 500 ? 2.6 : 1.6));
+  const note = `${locked ? "latest" : "not locked; the last"} ${count} soft ${real ? "levels, in order" : "symbols"}`;
+  const size = count < 500 ? 2.6 : 1.6;
+  chart.begin("drawn", note, after.map((_, n) => `layer ${n + 1}`));
+  if (real) {
+    chart.strip(count, 2.2, ideal ? realParts(ideal) : []);
+    return chart.dots([...realParts(after[0])].flatMap((level, n) => [n, level]), traceColour(0), size);
+  }
+  chart.plane(Math.max(1.45, 1.15 * Math.max(0, ...(ideal ?? []).map(Math.abs))));
+  after.forEach((layer, n) => chart.dots(layer, locked ? traceColour(n) : colour("faint"), size));
   if (ideal) chart.crosses(ideal, ideal.length > 32 ? 1.5 : 3);
 }
 
@@ -81,22 +97,31 @@ function drawResponse(chart, { response }) {
   offerReadout(chart, places, response.levels[0], "Hz");
 }
 
-function drawHistory(chart, { seconds, mer_db }) {
-  if (!mer_db.some(Number.isFinite)) return chart.empty("No lock in the last ten minutes");
-  const levels = mer_db.map((mer, n) => (seconds[n] - seconds[n - 1] > LONGEST_SILENCE ? NaN : mer));
-  const span = [30, 60, 120, 300].find((each) => each >= -seconds[0]) ?? 600;
-  const gaps = levels.some(Number.isNaN) ? "; shaded while not locked" : "";
-  chart.begin("drawn", `dB, estimated from decisions${gaps}`);
-  chart.axes([-span, 0], steadyRange("history", [mer_db], 2, 8, 80), "s");
-  let since = null;
-  levels.forEach((level, n) => {
-    if (Number.isNaN(level)) since ??= seconds[Math.max(n - 1, 0)];
-    if (since === null || (Number.isNaN(level) && n + 1 < levels.length)) return;
-    chart.shade(since, Number.isNaN(level) ? 0 : seconds[n], colour("bad"));
-    since = null;
+/** Spans of one tone, as [from, to, tone]. A time with no entries is a worker that did not report. */
+function spansOf({ seconds, tones }) {
+  const spans = [];
+  const add = (from, to, tone) => (spans.at(-1)?.[2] === tone ? (spans.at(-1)[1] = to) : spans.push([from, to, tone]));
+  seconds.forEach((from, n) => {
+    const to = seconds[n + 1] ?? 0;
+    add(from, to, to - from > LONGEST_SILENCE && tones[n] !== "closed" ? "bad" : tones[n]);
   });
+  return spans.filter(([, , tone]) => tone === "warn" || tone === "bad");
+}
+
+function drawHistory(chart, history) {
+  const { seconds, mer_db, runs } = history;
+  if (![...mer_db, ...runs.mer_db].some(Number.isFinite)) return chart.empty("No lock in the last ten minutes");
+  const joined = mer_db.map((mer, n) => (seconds[n] - seconds[n - 1] > LONGEST_SILENCE ? NaN : mer));
+  const levels = joined.map((mer, n) => (Number.isFinite(joined[n - 1]) || Number.isFinite(joined[n + 1]) ? mer : NaN));
+  const span = [30, 60, 120, 300].find((each) => each >= -seconds[0]) ?? 600;
+  const troubles = spansOf(history);
+  const marked = runs.count ? `; ${runs.count} ${runs.count === 1 ? "run, marked at its" : "runs, marked at their"} start` : "";
+  chart.begin("drawn", `dB, estimated${marked}${troubles.length ? "; shaded in trouble" : ""}`);
+  chart.axes([-span, 0.01 * span], steadyRange("history", [mer_db, runs.mer_db], 2, 8, 80), "s");
+  for (const [from, to, tone] of troubles) chart.shade(from, to, colour(tone));
   chart.line(seconds, levels, colour("good"), true);
-  offerReadout(chart, seconds, levels, "s");
+  chart.stems(runs.seconds, runs.mer_db, colour("good"));
+  offerReadout(chart, [...runs.seconds, ...seconds], [...runs.mer_db, ...mer_db], "s");
 }
 
 const PANELS = [
@@ -107,12 +132,14 @@ const PANELS = [
   ["response", drawResponse, "No channel estimate"],
 ];
 
-export function drawPanels({ name, view, history }) {
+export function drawPanels(answer) {
+  const { name, view, history, chosen } = answer;
   if (memory.name !== name) memory = { name };
   if (!view?.before) memory.looks = [];
   for (const [id, draw, why] of PANELS) {
-    if (view?.[id]) draw(charts[id], view);
+    if (view?.[id]) draw(charts[id], view, chosen.status.locked);
     else charts[id].empty(view ? why : "Waiting for the receiver");
   }
   drawHistory(charts.history, history);
+  drawWaterfall(charts.waterfall, answer);
 }

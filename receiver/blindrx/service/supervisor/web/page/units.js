@@ -20,3 +20,9 @@ export function scaled(value, unit, digits = 4) {
 export const written = (value, unit, digits) => scaled(value, unit, digits).join(" ").trim();
 export const fixed = (value, decimals = 1) => minus((Number(value.toFixed(decimals)) || 0).toFixed(decimals));
 export const sentence = (text) => text.replace(/^[a-z]+(?= )/, (word) => word[0].toUpperCase() + word.slice(1));
+
+/** In the largest unit of which there are at least two. */
+export function duration(seconds) {
+  const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${Math.floor(Math.max(seconds, 0) / size)} ${unit}`;
+}
