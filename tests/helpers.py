@@ -2,6 +2,10 @@
 
 import numpy as np
 
+OWN_POINTS = np.outer([0.45 + 0.1j, 0.85 + 0.65j, 1.25 + 0.1j], 1j ** np.arange(4)).ravel()
+OWN_POINTS /= np.sqrt(np.mean(abs(OWN_POINTS) ** 2))
+"""Twelve that no standard has."""
+
 
 def noise(seed, *shape):
     """Complex Gaussian samples of unit power."""

@@ -21,7 +21,7 @@ def receive(waveform, constellation, snr_db, taps=None, count=300_000):
     truth = Demapper().process(Output(sent, 0, False, np.full(sent.shape, 1e-4), constellation))
     start = 2000 * truth.bits_per_symbol
     word = "0b" + "".join(map(str, truth.hard[0, start : start + 64]))
-    demapper = Demapper(BitsSettings(sync_word=word))
+    demapper = Demapper(BitsSettings(sync_word=word, sync_errors=14))
     symbols, noise = (
         np.hstack([getattr(output, name) for output in outputs]) for name in ("symbols", "noise")
     )
@@ -33,8 +33,10 @@ def receive(waveform, constellation, snr_db, taps=None, count=300_000):
 @pytest.mark.parametrize(
     ("waveform", "constellation", "snr_db", "taps"),
     [
-        ("single-carrier", "bpsk", 6, None),
-        ("single-carrier", "qpsk", 9, None),
+        ("single-carrier", "bpsk", 1, None),
+        ("single-carrier", "qpsk", 3, None),
+        ("single-carrier", "16apsk", 12, None),
+        ("single-carrier", "4pam", 10, None),
         ("single-carrier", "8psk", 14, None),
         ("single-carrier", "16qam", 16, None),
         ("single-carrier", "64qam", 23, None),

@@ -52,7 +52,7 @@ def test_swap_iq_mirrors_the_spectrum():
 def test_a_signal_without_dc_passes_untouched():
     x, front = noise(2, 100_000), front_end()
     assert np.array_equal(run(front, x), x)
-    assert front[0].level_db == pytest.approx(0, abs=0.3)
+    assert front[0].level == pytest.approx(1, abs=0.07)
     assert front[0].warnings == ()
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.lock import DOUBTFUL, GOOD, LOST
+from blindrx.settings import Settings
 from blindrx.waveforms._continuous.engine import ContinuousEngine
 from blindrx.waveforms._continuous.search import REPLAY_LIMIT
-from blindrx.waveforms.contract import Estimates, Geometry, Stretch
+from blindrx.waveforms.contract import Demodulator, Estimates, Geometry, Stretch
 from tests.helpers import noise, runs
 
 TILE = 64
@@ -14,14 +16,18 @@ TILE = 64
 
 @pytest.fixture(autouse=True)
 def _any_symbols_will_do(monkeypatch):
-    monkeypatch.setattr("blindrx.waveforms._continuous.engine.may_begin_run", lambda *_: True)
+    monkeypatch.setattr("blindrx.dsp.evidence.looks_like_data", lambda *_: True)
+    # A run's beginning is kept whole, and what is held at its end is dropped.
+    monkeypatch.setattr("blindrx.dsp.evidence.extent", lambda z, _, __, least=None: z.size * (least is None))
+    monkeypatch.setattr("blindrx.waveforms._continuous.engine.find_tones", lambda *_: None)
 
 
-class Toy:
-    """A tile is good if its samples are positive numbers, doubtful if some are negative, and else lost."""
+class Toy(Demodulator):
+    """A tile is good if its samples are positive numbers, doubtful if some are negative, and else lost. So is
+    the third doubtful one in a row."""
 
-    geometry = Geometry(1e7, 4e6, shortest=256, first=1024, longest=4096, tile=TILE, patience=2)
-    constellation = "bpsk"
+    geometry = Geometry(1e7, 4e6, shortest=256, first=1024, longest=4096, tile=TILE)
+    alphabet = alphabet_of("bpsk")
 
     def __init__(self, needs=0, not_before=0, position=0):
         self.windows, self._needs, self._not_before, self.needs_from = [], needs, not_before, position
@@ -29,7 +35,7 @@ class Toy:
     def detect(self, window):
         return True
 
-    def acquire(self, window, start):
+    def acquire(self, window, start, patient):
         self.windows.append(window.shape[1])
         assert 0.49 < np.mean(abs(window) ** 2) < 2.01
         fits = window.shape[1] >= self._needs and start >= self._not_before and not window.imag.any()
@@ -45,8 +51,11 @@ class Toy:
         symbols = view.between(self.needs_from, self.needs_from + count * TILE).copy()
         tiles, positions = symbols.reshape(count, TILE), self.needs_from + TILE * np.arange(count + 1.0)
         verdicts = np.where(tiles.imag.any(1), LOST, np.where((tiles.real < 0).any(1), DOUBTFUL, GOOD))
+        verdicts[np.convolve(verdicts == DOUBTFUL, np.ones(3))[:count] == 3] = LOST
+        count = int(np.argmax(np.r_[verdicts[:-1] == LOST, True])) + 1
         self.needs_from += count * TILE
-        return Stretch(symbols, symbols.real, TILE, verdicts, positions)
+        whole = Stretch(symbols, abs(symbols), verdicts, TILE * np.arange(len(positions)), positions)
+        return whole.tiles(0, count)
 
     def estimates(self):
         return Estimates(10, 0, 0)
@@ -56,7 +65,10 @@ class Toy:
 
 
 def spans(samples, toy):
-    engine, samples = ContinuousEngine(toy, 1, round), samples.astype(np.complex64)[None]
+    engine, samples = (
+        ContinuousEngine(lambda _: toy, Settings(sample_rate=1e7, constellation="bpsk"), round),
+        samples.astype(np.complex64)[None],
+    )
     outputs = [
         o for at in range(0, samples.size, 30_000) for o in engine.process(samples[:, at : at + 30_000])
     ]
@@ -87,7 +99,7 @@ def test_replay_goes_back_to_the_limit_and_no_further():
 class Drifting(Toy):
     """A solution holds only from its own window on, as when the carrier moves too fast to extrapolate."""
 
-    def acquire(self, window, start):
+    def acquire(self, window, start, patient):
         self._locked = getattr(self, "_locked", False) or start >= 10_000
         return Anchored(start) if self._locked else None
 
@@ -105,7 +117,7 @@ def test_replay_acquires_earlier_windows_where_one_solution_does_not_reach():
     assert span == pytest.approx((0, 40_000), abs=TILE)
 
 
-@pytest.mark.parametrize(("doubtful", "expected"), [(2, [(0, 12_800)]), (3, [(0, 6400), (6592, 12_800)])])
+@pytest.mark.parametrize(("doubtful", "expected"), [(2, [(0, 12_800)]), (3, [(0, 6400), (6528, 12_800)])])
 def test_doubtful_tiles_come_out_only_if_a_good_one_follows_in_time(doubtful, expected):
     samples = np.ones(12_800)
     samples[6400 : 6400 + doubtful * TILE] = -1

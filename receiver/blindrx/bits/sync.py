@@ -35,6 +35,8 @@ class SyncSearch:
         self._word = int.from_bytes(int(settings.word, 2).to_bytes(8), signed=True)
         self._size = mapping.bits_per_symbol
         has_image = len(mapping.mirrored) and mapping.points.imag.any()
+        if has_image and settings.differential:  # a point on a sector's edge is mirrored into the next sector
+            has_image = not mapping.sectors[mapping.mirrored[mapping.sectors == 0]].any()
         mirrors = (False, True) if has_image and not known else (False,)
         turns = range(1 if known or settings.differential else mapping.symmetry)
         self._labels = {

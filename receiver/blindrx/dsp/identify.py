@@ -14,7 +14,7 @@ from blindrx.dsp.classify import Match
 from blindrx.dsp.lines import power_of
 
 _FEWEST_SYMBOLS, _MOST_SYMBOLS = 96, 8192
-_FAINTEST_LINE, _CERTAIN_LINE = 5.0, 16.0  # strengths, over what noise reaches
+_FAINTEST_LINE, _CERTAIN_LINE = 9.0, 16.0  # strengths, over what noise reaches
 _MOST_NAMED = 1024
 _KURTOSIS_SLACK = 0.06  # noise and echoes only raise the kurtosis, so an alphabet with more cannot be the one
 _SYMMETRIES, _RINGS = (2, 3, 4, 6, 8, 12, 16), 4

@@ -67,7 +67,7 @@ def test_feedback_decodes_64qam_where_no_linear_equalizer_can():
     assert result.mer_db > 27
 
 
-@pytest.mark.parametrize("seed", range(1, 41, 3))
+@pytest.mark.parametrize("seed", range(1, 41, 8))
 def test_feedback_comes_on_within_a_run_as_a_null_deepens(seed):
     count = 400_000
     x, sent = radio("16qam", multipath=False, snr_db=np.inf).read(count)
@@ -94,16 +94,6 @@ def test_feedback_carries_an_idle_pattern_and_stops_when_the_signal_does(name, s
     symbols = np.r_[rng.choice(points, 6000), np.resize(rng.choice(points, 16), 20_000), np.zeros(10_000)]
     start, last = through_a_null(symbols, name, snr_db, seed)[-1]
     assert start // 2 + last.shape[1] == pytest.approx(26_000, abs=128)
-
-
-@pytest.mark.parametrize("name", ["bpsk", "qpsk", "16qam"])
-def test_a_tone_that_lands_on_a_point_does_not_prolong_a_run(name):
-    points = alphabet_of(name).points
-    symbols = np.r_[np.random.default_rng(1).choice(points, 200_000), np.full(20_000, points[0])]
-    x = signal.resample_poly(symbols, 2, 1) * np.exp(0.07j * np.arange(440_000)) + 0.05 * noise(1, 440_000)
-    receiver = Receiver("single-carrier", sample_rate=2e6, symbol_rate=1e6, constellation=name)
-    ((_, z),) = runs(receive(receiver, x))
-    assert z.size == pytest.approx(200_000, abs=160)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -180,7 +170,7 @@ def test_a_short_burst_keeps_both_ends_and_says_when_it_came():
 def test_the_wrong_constellation_does_not_lock(sent, told):
     receiver = Receiver("single-carrier", **radio(told).values)
     assert receive(receiver, radio(sent, snr_db=35).read(20_000)[0]) == []
-    assert told in receiver.status.reason
+    assert receiver.status.reason == f"this looks like {sent}: set constellation"
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -19,6 +19,7 @@ OQPSK_WIDTH = 0.48
 _LAGS = range(0, 16, 2)  # about five symbols, which covers the echoes and the tails of the pulses
 _SIGNIFICANT = 13.0  # standard deviations; the background has an exponential tail, over 1e5 frequencies
 _SUB_BAND, _FAINTEST_BAND = 0.2, 1e-3  # of the rate, and of the strongest one
+_MARGIN = 8.0  # noise gives a line once in exp(this) tries
 _BALANCE = 1e-4  # the most by which echoes part the powers of two lines
 _LONGEST_BLOCK, _MOST_GUARD = 320, 64
 _HARMONICS = 4
@@ -81,14 +82,17 @@ def paired_lines(x: Samples, lowest: float, highest: float) -> Pair | None:
     squares = fft.fft(fft.ifft(bands, norm="ortho") ** 2, 8 * hop)
     # Of each sub-band's lines it keeps the middle ones, two to a bin: line n is at (n − 2·hop)/2 − size bins.
     total = power_of(np.roll(squares, 2 * hop, axis=2)[..., : 4 * hop]).mean(0).ravel()
-    power = power_of(bands).mean((0, 2))
-    score = total / np.repeat(8 * hop * (power + _FAINTEST_BAND * power.max() + 1e-15) ** 2, 4 * hop)
-    distances = np.arange(len(score)) - (first := int((total * (score > np.log(size) + 4)).argmax()))
+    power = power_of(bands).astype(float)
+    power += _FAINTEST_BAND * power.mean(2).max() + 1e-15
+    # With random phases a line's power would be twice the sum of its pairs' products of powers.
+    usual = np.roll(fft.irfft(fft.rfft(power) ** 2), hop, axis=2)[..., : 2 * hop].mean(0) * 2
+    score, surely = total / np.repeat(usual, 2), np.log(size) + _MARGIN
+    distances = np.arange(len(score)) - (first := int((total * (score > surely)).argmax()))
     possible = (abs(distances) >= 2 * lowest * size - 2) & (abs(distances) <= 2 * highest * size + 2)
     nearer = 1 + abs(abs(distances) - (lowest + highest) * size)  # places nearer to the middle of the range
-    is_line = possible & (score > np.log(nearer) + 4)
+    is_line = possible & (score > np.log(nearer) + (_MARGIN if highest > 1.1 * lowest else _MARGIN / 2))
     second = int(((score - np.log(nearer)) * is_line).argmax())
-    if not (score[first] > np.log(size) + 4 and is_line[second] and total[second] > _BALANCE * total[first]):
+    if not (score[first] > surely and is_line[second] and total[second] > _BALANCE * total[first]):
         return None
     third = abs(distances + distances[second]) <= 1  # as BPSK has, whose lines are at 2·carrier and ± R
     if (third & (score > 5) & (total > math.sqrt(_BALANCE) * total[second])).any():

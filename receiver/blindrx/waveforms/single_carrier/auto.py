@@ -55,11 +55,15 @@ class Demodulator(contract.Demodulator):
     def detect(self, window: Samples) -> bool:
         layout = self._layout
         self._clock = clock = clock_of(layout, window)
+        if layout.is_staggered and not clock.visible:  # a relative is tried in vain, and so gets named
+            return clock_of(layout.with_constellation("qpsk"), window).visible
         # A short window may be too short for the clock's line, but not for the shape of the spectrum.
         short = max(_SHORT_WINDOW * layout.samples_per_symbol, self.geometry.first + 4 * self.geometry.margin)
         return clock.visible or (clock.shaped and window.shape[1] <= short)
 
     def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
+        if not self._clock.shaped:
+            return None
         if (found := acquire(self._layout, window, start, self._clock, self._last, patient)) is None:
             return None
         self._last = found

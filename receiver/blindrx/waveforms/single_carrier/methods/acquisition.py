@@ -178,7 +178,8 @@ class Acquisition:
         # The short channels that suit second-order methods are too lopsided for the band's centre to tell.
         near, sector = self._clock.centre if self._settings.method == "cma" else 0.0, 1 / alphabet.harmonic
         frequency = strongest(alphabet.strip(trial.z / scale)).frequency * sector
-        frequency += round((near - frequency) / sector) * sector
+        alias = frequency + round((near - frequency) / sector) * sector
+        frequency = alias if abs(alias - near) < sector / 4 else frequency
         turning = rotation(frequency, len(trial.z))
         found = classify.match(trial.z / turning, alphabet)
         carrier = turning / found.gain
