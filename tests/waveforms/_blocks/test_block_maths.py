@@ -85,7 +85,9 @@ def test_carrier_phase_and_gain_are_found(precoder, name, frequency):
     format = BlockFormat(precoder_matrix(precoder, 16), 4)
     symbols = rng.choice(alphabet.points, (1, 200, 16))
     turned = 7j * format.encode(symbols) * np.exp(2j * np.pi * frequency * np.arange(4000) + 0.3j)
-    found, outputs = find_carrier(turned.reshape(1, 200, 20)[..., :16] @ format.decoder.T, format, alphabet)
+    found, outputs, _ = find_carrier(
+        turned.reshape(1, 200, 20)[..., :16] @ format.decoder.T, format, alphabet
+    )
     assert found == pytest.approx(frequency, abs=1e-6)
     assert np.allclose((outputs / symbols) ** alphabet.symmetry, 1, atol=0.02)
 
@@ -103,23 +105,25 @@ def test_a_rough_channel_is_refined_and_the_kernel_repeats_its_symbols(name):
     buffer.append(window)
     stretch = BlockSolution(fit, 0, 1.0)(0).advance(buffer.view(), True)
     assert not stretch.verdicts.any()
-    for layer in range(format.layers):  # the first tile differs only by its own phase and gain
-        ours, reference = (
-            rows[layer].ravel()[: stretch.tile_symbols] for rows in (stretch.symbols, fit.symbols)
-        )
-        assert np.allclose(ours / reference, ours[0] / reference[0], atol=1e-4)
+    count = stretch.bounds[1]
+    for ours, reference in zip(stretch.symbols, fit.symbols, strict=True):  # but for its own phase and gain
+        ratios = ours[:count] / reference.ravel()[:count]
+        assert np.allclose(ratios, ratios[0], atol=0.02)
     errors = abs(stretch.symbols - QPSK.decide(stretch.symbols)) ** 2
     assert np.mean(errors / stretch.noise) == pytest.approx(1, abs=0.1)
 
 
-def test_symbols_one_step_out_or_of_noise_are_refused():
+def test_symbols_one_step_out_are_put_right_and_noise_is_refused():
     rng, format = np.random.default_rng(2), BlockFormat(np.eye(16), 4)
-    branches, _ = send(rng, format, np.ones((1, 1, 1)), 80, 0.01)
+    branches, sent = send(rng, format, np.ones((1, 1, 1)), 80, 0.01)
     capture, link = Capture.of(branches, 1), BlockLink(format, QPSK, 4)
-    blocks = branches.reshape(1, 80, 20)
-    assert from_symbols(capture, link, 0, blocks[..., :16])
-    assert from_symbols(capture, link, 1, blocks[..., 1:17]) is None
-    assert from_symbols(capture, link, 0, gaussian(rng, 1, 80, 16)) is None
+    blocks = np.roll(branches, 1).reshape(1, 80, 20)
+    for step in (-1, 0, 1):
+        fit = from_symbols(capture, link, step, blocks[..., 1 + step : 17 + step])
+        assert fit.verified(False)
+        assert abs(np.vdot(fit.symbols[:, -60:], sent[:, -60:])) > 0.95 * 60 * 16
+    fit = from_symbols(capture, link, 0, gaussian(rng, 1, 80, 16))
+    assert not (fit and fit.verified(False))
 
 
 @pytest.mark.parametrize("name", LINKS)

@@ -109,7 +109,7 @@ def test_the_wrong_guard_kind_gives_no_symbols_though_they_would_fit_the_constel
         ).outputs
 
     assert not outputs()
-    monkeypatch.setattr("blindrx.waveforms.sync_equalizer.auto.guard_holds", lambda fit: True)
+    monkeypatch.setattr("blindrx.waveforms._blocks.acquire.fit.Fit.guard_holds", lambda fit: True)
     assert outputs()
 
 

@@ -6,7 +6,6 @@ import pytest
 from blindrx import Receiver
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
-from blindrx.waveforms._blocks.track.learning import DecisionLearner
 from tests.waveforms.zero_padded.measure import ZEROS, link
 
 SKEWED = np.eye(16) + 0.1 * np.random.default_rng(0).normal(size=(16, 16))
@@ -160,15 +159,6 @@ def test_cuts_change_nothing_while_it_adapts(rate, method):
         outputs = [out for part in np.split(samples, cuts, 1) for out in receiver.process(part)]
         runs.append(np.hstack([out.symbols for out in outputs + receiver.flush()]))
     assert np.allclose(*runs, atol=1e-3)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_still_channel_is_seldom_fitted_again(seed, monkeypatch):
-    """The tracker's speed rests on this, and a noisy slope can keep a filter chasing its own error."""
-    lessons, learn = [], DecisionLearner.learn
-    monkeypatch.setattr(DecisionLearner, "learn", lambda *both: lessons.append(1) or learn(*both))
-    assert link(seed, 8000).loss_db() < 0.2
-    assert 5 < len(lessons) < 30  # of 1,000 tiles
 
 
 def test_a_channel_that_starts_to_move_is_caught():

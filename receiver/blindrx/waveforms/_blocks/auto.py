@@ -3,12 +3,15 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms._blocks.acquire.capture import BANDWIDTH, Capture
+from blindrx.waveforms._blocks.acquire.fit import Fit
 from blindrx.waveforms._blocks.acquire.presence import shows_blocks
-from blindrx.waveforms._blocks.acquire.refine import Fit
 from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
 from blindrx.waveforms._blocks.pilot import LEAST_REPEATS
 from blindrx.waveforms._blocks.settings import BlockSettings
@@ -37,21 +40,32 @@ class BlockDemodulator(Demodulator):
             bandwidth=settings.symbol_rate * (BANDWIDTH if self.phases == 2 else 0.499),
             shortest=shortest * block,
             first=first * block,
-            longest=max(16 * usual, 4 * first) * block,
+            longest=max(32 * usual, 4 * first) * block,
             tile=tile * block,
-            cell=format.size if format.mixes else 1,
+            cell=format.size,
         )
 
     def detect(self, window: Samples) -> bool:
         return shows_blocks(window, self.link, self.phases)
 
     def acquire(self, window: Samples, start: int, patient: bool) -> BlockSolution | None:
+        # A channel that moves fast holds still only for a part of a long window.
+        first, count = self.geometry.first, window.shape[1]
+        parts = [(count * n // 4, first) for n in range(min(count // first, 4))] if count >= 2 * first else []
+        for begin, length in [(0, count), *parts]:
+            if fit := self._fitted(window[:, begin : begin + length], patient or length < count):
+                return BlockSolution(fit, start + begin, self._symbol_rate)
+        return None
+
+    def _fitted(self, window: Samples, patient: bool) -> Fit | None:
         capture = Capture.of(window, self.phases, self.link.format.period)
-        fit = next(filter(None, self.attempts(capture)), None)
-        if fit and self.pilot:
+        with suppress(np.linalg.LinAlgError):  # a degenerate window, such as one of a bare tone
+            fit = next((fit for fit in self.attempts(capture) if fit and fit.verified(patient)), None)
+            if not (fit and self.pilot):
+                return fit
             matrix = self.pilot.anchor(fit.symbols, self.link.alphabet.symmetry)
-            fit = None if matrix is None else fit.remixed(matrix)
-        return None if fit is None else BlockSolution(fit, start, self._symbol_rate)
+            return None if matrix is None else fit.remixed(matrix)
+        return None
 
     @abstractmethod
     def attempts(self, capture: Capture) -> Iterator[Fit | None]:

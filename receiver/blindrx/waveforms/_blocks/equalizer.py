@@ -55,16 +55,25 @@ def windows(rows: Array, first: int, period: int, width: int) -> Array:
     return as_strided(rows[:, first:], shape, (period * along, down, along), writeable=False)
 
 
+def strong_taps(taps: Array, noise: float) -> tuple[int, int]:
+    """The first and the end of the lags that an equalizer has to allow for."""
+    energy = (abs(taps) ** 2).sum((0, 1)) / len(taps)
+    strong = np.flatnonzero(
+        energy >= min(_NEGLIGIBLE * max(noise, _LEAST_NOISE * energy.sum()), energy.max())
+    )
+    if not strong.size:
+        raise np.linalg.LinAlgError("the channel is not finite")
+    return int(strong[0]), int(strong[-1]) + 1
+
+
 def design(format: BlockFormat, taps: Array, noise: float, zero_forcing: bool = False) -> Equalizer:
     """The unbiased block equalizer for (branches, layers, L) taps, in white noise of this power."""
     branches, layers, size = *taps.shape[:2], format.size
     energy = (abs(taps) ** 2).sum((0, 1)) / branches
     noise = max(noise, _LEAST_NOISE * energy.sum())
-    strong = np.flatnonzero(energy >= min(_NEGLIGIBLE * noise, energy.max()))
-    if not strong.size:
-        raise np.linalg.LinAlgError("the channel is not finite")
-    low, length = int(strong[0]), int(strong[-1] - strong[0]) + 1
-    margin, lags, sources = _neighbourhood(format, length)
+    low, high = strong_taps(taps, noise)
+    length = high - low
+    margin, lags, sources = neighbourhood(format, length)
 
     padded = np.zeros((branches, layers, length + 1), complex)
     padded[..., :length] = taps[..., low : low + length]
@@ -92,7 +101,7 @@ def design(format: BlockFormat, taps: Array, noise: float, zero_forcing: bool = 
 
 
 @lru_cache(maxsize=16)
-def _neighbourhood(format: BlockFormat, length: int) -> tuple[int, Array, Array]:
+def neighbourhood(format: BlockFormat, length: int) -> tuple[int, Array, Array]:
     """For a channel of this length: the window's margin, its convolution pattern, and its sources.
 
     The pattern gives the tap that joins each column of the window to each transmitted sample, or `length`
@@ -134,19 +143,19 @@ class Method(Protocol):
 
 
 def unmixed(
-    equalizer: Equalizer, branches: Array, offset: int, decided: Array, period: int
+    equalizer: Equalizer, branches: Array, offset: int, known: Array, period: int
 ) -> tuple[Equalizer, Array, int]:
-    """Removes the mixing of layers, given the decisions on the blocks from `offset` on.
+    """Removes the mixing of layers, given the extrinsic means of the blocks from `offset` on.
 
     Returns the new equalizer, its symbols for those of the blocks that it reaches, and their offset.
     """
     symbols, first = equalizer.apply(branches, offset, period)
     late = (first - offset) // period
-    symbols, decided = symbols[:, max(-late, 0) :], decided[:, max(late, 0) :]
-    count = min(symbols.shape[1], decided.shape[1])
-    symbols, decided = symbols[:, :count], decided[:, :count]
+    symbols, known = symbols[:, max(-late, 0) :], known[:, max(late, 0) :]
+    count = min(symbols.shape[1], known.shape[1])
+    symbols, known = symbols[:, :count], known[:, :count]
     noise = equalizer.noise.sum(0)
-    weighted = (decided.conj() / (noise + 0.1 * np.median(noise))).reshape(len(decided), -1).T
-    gram, cross = (rows.reshape(len(rows), -1) @ weighted for rows in (decided, symbols))
+    weighted = (known.conj() / (noise + 0.1 * np.median(noise))).reshape(len(known), -1).T
+    gram, cross = (rows.reshape(len(rows), -1) @ weighted for rows in (known, symbols))
     matrix = gram @ np.linalg.inv(cross)
     return equalizer.remixed(matrix), np.tensordot(matrix, symbols, 1), max(first, offset)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy.linalg import lapack
 
 from blindrx.arrays import Array, Samples
@@ -10,12 +11,14 @@ from blindrx.waveforms._blocks.equalizer import windows
 
 
 class TapFit(NamedTuple):
-    taps: Array
-    """(branches, layers, L)."""
+    motion: Array
+    """(terms, branches, layers, L): a Legendre series in time, from −1 to 1 over the branches."""
     noise: float
     """The residual's power, corrected for the taps that were fitted to it."""
-    gram: Array
-    """Of the regressors, in the order of `taps.reshape(branches, -1)`."""
+    variance: float
+    """About how wrong each tap is."""
+    regressors: Array
+    """(n, layers·L), for the first term."""
     first: int
     """The first column that was fitted."""
     model: Array
@@ -23,36 +26,33 @@ class TapFit(NamedTuple):
     residual: Array
 
     @property
-    def variance(self) -> float:
-        """About how wrong each tap is."""
-        return self.noise / float(self.gram.diagonal().real.mean())
-
-    def against(self, taps: Array) -> tuple[Array, float]:
-        """How these taps differ from others, a complex gain aside; and by how many times their own error."""
-        weighted = taps.reshape(len(taps), -1) @ self.gram.T
-        gain = np.vdot(weighted, self.taps) / np.vdot(weighted, taps)
-        change = (self.taps - gain * taps).reshape(len(taps), -1)
-        excess = np.vdot(change, change @ self.gram.T).real
-        return change.reshape(taps.shape) / gain, float(excess / (taps.size * self.noise + 1e-30))
+    def taps(self) -> Array:
+        """Their mean over time."""
+        return np.asarray(self.motion[0])
 
 
-def fit_taps(branches: Array, offset: int, sent: Array, length: int) -> TapFit:
+def fit_taps(branches: Array, offset: int, sent: Array, length: int, terms: int = 1) -> TapFit:
     """Fits `length` taps from (layers, n) samples, the first of which meets tap 0 at column `offset`."""
     first, end = max(offset + length - 1, 0), min(offset + sent.shape[1], branches.shape[1])
-    unknowns = len(sent) * length
+    unknowns = terms * len(sent) * length
     if end - first < 2 * unknowns:
         raise np.linalg.LinAlgError("too few samples to fit the channel")
     recent = windows(sent[:, : end - offset], first - offset - length + 1, 1, length)
-    regressors, received = recent[..., ::-1].reshape(-1, unknowns), branches[:, first:end]
-    adjoint = regressors.conj().T
+    regressors = steady = recent[..., ::-1].reshape(end - first, -1)
+    if terms > 1:
+        basis = legendre.legvander(np.arange(first, end) * (2 / branches.shape[1]) - 1, terms - 1)
+        regressors = (basis[..., None] * steady[:, None]).reshape(-1, unknowns)
+    adjoint, received = regressors.conj().T, branches[:, first:end]
     gram = adjoint @ regressors
-    _, solution, failed = lapack.zposv(gram + 1e-9 * (end - first) * np.eye(unknowns), adjoint @ received.T)
-    if failed:
+    energy = float(gram.diagonal()[: steady.shape[1]].real.mean())
+    _, solution, failed = lapack.zposv(gram + 1e-9 * energy * np.eye(unknowns), adjoint @ received.T)
+    if failed or not energy > 0:
         raise np.linalg.LinAlgError("the symbols do not determine the channel")
     model = (regressors @ solution).T
     residual = received - model
     noise = np.vdot(residual, residual).real / len(branches) / (end - first - unknowns)
-    return TapFit(solution.T.reshape(len(branches), len(sent), length), noise, gram, first, model, residual)
+    motion = solution.reshape(terms, len(sent), length, -1).transpose(0, 3, 1, 2)
+    return TapFit(motion, noise, noise / energy, steady, first, model, residual)
 
 
 def tap_energy(taps: Array) -> Array:

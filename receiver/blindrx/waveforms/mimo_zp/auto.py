@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.refine import Fit, from_channel
+from blindrx.waveforms._blocks.acquire.fit import Fit
+from blindrx.waveforms._blocks.acquire.refine import from_channel
 from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator, rough_channels
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.refine import Fit
+from blindrx.waveforms._blocks.acquire.fit import Fit
 from blindrx.waveforms._blocks.equalizer import Equalizer, design
 from blindrx.waveforms._blocks.layout import BlockFormat
 from blindrx.waveforms._blocks.methods.method import from_method

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.refine import Fit, from_symbols
+from blindrx.waveforms._blocks.acquire.fit import Fit
+from blindrx.waveforms._blocks.acquire.refine import from_symbols
 from blindrx.waveforms._blocks.auto import BlockDemodulator
 from blindrx.waveforms.sync_equalizer import acquire
 from blindrx.waveforms.sync_equalizer.layout import format_of
@@ -24,5 +25,4 @@ class Automatic(BlockDemodulator):
             offset = acquire.block_offset(format, equalizer.phase, delay)
             block = acquire.as_block_equalizer(equalizer, equalizer.phase - offset, format, taps)
             symbols, first = block.apply(capture.branches, offset, format.period)
-            fit = from_symbols(capture, self.link, first, symbols)
-            yield fit if fit and acquire.guard_holds(fit) else None
+            yield from_symbols(capture, self.link, first, symbols)

@@ -7,7 +7,7 @@ import numpy as np
 
 from blindrx.arrays import Array
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.refine import Fit
+from blindrx.waveforms._blocks.acquire.fit import Fit
 from blindrx.waveforms._blocks.equalizer import Equalizer as BlockEqualizer
 from blindrx.waveforms._blocks.equalizer import windows as stretches
 from blindrx.waveforms._blocks.layout import BlockFormat
@@ -116,8 +116,7 @@ class Published(Automatic):
                 method = SemiBlind(*placed, self.pilot)
             else:
                 method = Paired(*placed, member)
-            fit = from_method(capture, self.link, offset, method)
-            yield fit if fit and acquire.guard_holds(fit) else None
+            yield from_method(capture, self.link, offset, method)
 
     def _starts(self, windows: Windows) -> Iterator[tuple[Windows, Equalizer, int]]:
         """Equalizers at the phases worth trying, each with its windows and its place in a pair."""

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.refine import Fit, from_symbols
+from blindrx.waveforms._blocks.acquire.fit import Fit
+from blindrx.waveforms._blocks.acquire.refine import from_symbols
 from blindrx.waveforms._blocks.auto import BlockDemodulator
 from blindrx.waveforms._blocks.equalizer import design
 from blindrx.waveforms.zero_padded.paper.likelihood import likely_offsets

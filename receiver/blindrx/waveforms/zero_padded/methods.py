@@ -8,7 +8,7 @@ from scipy import linalg
 
 from blindrx.arrays import Array
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.refine import Fit
+from blindrx.waveforms._blocks.acquire.fit import Fit
 from blindrx.waveforms._blocks.auto import BlockDemodulator
 from blindrx.waveforms._blocks.equalizer import Equalizer, Method, windows
 from blindrx.waveforms._blocks.layout import BlockFormat
@@ -116,12 +116,12 @@ class Published(BlockDemodulator):
         self._edge = {"direct": 0, "dual": -1}.get(settings.method.partition("-")[0])
 
     def attempts(self, capture: Capture) -> Iterator[Fit | None]:
-        """The best fit among the proposed offsets."""
+        """The fits at the proposed offsets, the best first."""
         fits = []
         for offset in dict.fromkeys(at % self.link.format.period for at in self._offsets(capture)):
             with suppress(np.linalg.LinAlgError):
                 fits.append(from_method(capture, self.link, offset, self._method, matched=True))
-        yield min(filter(None, fits), key=lambda fit: fit.misfit, default=None)
+        yield from sorted(filter(None, fits), key=lambda fit: -fit.evidence)
 
     def _offsets(self, capture: Capture) -> Iterator[int]:
         """Theorem 4's offset, and a second opinion for the cases that it cannot decide.

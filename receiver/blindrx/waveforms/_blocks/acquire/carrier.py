@@ -9,32 +9,53 @@ import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array
+from blindrx.dsp import evidence
 from blindrx.dsp.alphabet import Alphabet
-from blindrx.dsp.lines import strongest
+from blindrx.dsp.lines import power_of, strongest
+from blindrx.waveforms._blocks.acquire.levels import clearest, rough_levels
 from blindrx.waveforms._blocks.layout import BlockFormat
 
 _MOST_SUBCARRIERS = 2  # the range searched behind a precoder that mixes symbols, in cycles a block
 _TIE = 0.97
+_SEARCHED_SYMBOLS = 8192
 
 
-def find_carrier(symbols: Array, format: BlockFormat, alphabet: Alphabet) -> tuple[float, Array]:
-    """The offset in cycles a sample, and the (layers, blocks, M) symbols on the constellation's axes."""
-    powers = np.mean(abs(symbols) ** 2, 1)
+def find_carrier(symbols: Array, format: BlockFormat, alphabet: Alphabet) -> tuple[float, Array, Array]:
+    """The offset in cycles a sample, the (layers, blocks, M) symbols to scale, and their noise."""
     # A faded position holds amplified noise, which says nothing of the scale.
-    scales = [row[row <= 2 * np.median(row)].mean() for row in np.nan_to_num(powers)]
+    scales = np.average(power_of(symbols).mean(1), 1, clearest(symbols) + 1e-9)
     symbols = symbols / np.sqrt(scales)[:, None, None]
-    if not format.mixes:
-        raised = np.pad(alphabet.strip(symbols), ((0, 0), (0, 0), (0, format.guard)))
-        frequency = strongest(raised.reshape(len(symbols), -1)).frequency / alphabet.harmonic
+    if not np.isfinite(symbols).all():
+        raise np.linalg.LinAlgError("the channel cannot be inverted")
+    if format.mixes:
+        frequencies = [_search(symbols, format, alphabet)]
     else:
-        frequency = _search(symbols, format, alphabet)
-    symbols = _unturned(symbols, format, np.array([frequency]))[0]
+        raised = np.pad(alphabet.strip(symbols), ((0, 0), (0, 0), (0, format.guard)))
+        line = strongest(raised.reshape(len(symbols), -1)).frequency
+        # A harmonic above the symmetry leaves aliases, on which one ring of the alphabet may well fit.
+        aliases = alphabet.harmonic // alphabet.symmetry
+        frequencies = [((line + n) / aliases + 0.5) % 1 - 0.5 for n in range(aliases)]
+        frequencies = [frequency / alphabet.symmetry for frequency in frequencies]
+    found = [_settled(symbols, format, alphabet, frequency) for frequency in frequencies]
+    return (
+        min(found, key=lambda one: -evidence.of(one[1], one[2], alphabet)[0].sum()) if found[1:] else found[0]
+    )
 
+
+def _settled(
+    symbols: Array, format: BlockFormat, alphabet: Alphabet, frequency: float
+) -> tuple[float, Array, Array]:
+    """Trims the turn from block to block, by its line and then on soft decisions."""
+    symbols = _unturned(symbols, format, np.array([frequency]))[0]
+    times = np.arange(symbols.shape[1]) - (symbols.shape[1] - 1) / 2
     rest = strongest(alphabet.strip(symbols).sum(-1)).frequency / alphabet.harmonic
-    symbols = symbols * np.exp(-2j * np.pi * rest * np.arange(symbols.shape[1]))[:, None]
-    phases = np.angle(alphabet.strip(symbols).sum((1, 2))) / alphabet.harmonic
-    more, symbols = _settle(symbols * np.exp(-1j * phases)[:, None, None], alphabet)
-    return frequency + (rest + more) / format.period, symbols
+    symbols, noise = rough_levels(symbols * np.exp(-2j * np.pi * rest * times)[:, None], alphabet)
+    for _ in range(1 if alphabet.is_psk else 3):
+        means, weights = alphabet.soften(symbols, noise)[0], 1 / (noise + 0.01 * alphabet.spacing**2)
+        products, energies = (symbols * means.conj() * weights).sum(2), (power_of(means) * weights).sum(2)
+        slope = np.sum(products.imag * times) / np.sum(energies * times**2)
+        symbols, rest = symbols * np.exp(-1j * slope * times)[:, None], rest + slope / (2 * np.pi)
+    return frequency + rest / format.period, symbols, noise
 
 
 def _unturned(symbols: Array, format: BlockFormat, frequencies: Array) -> Array:
@@ -50,8 +71,8 @@ def _unturned(symbols: Array, format: BlockFormat, frequencies: Array) -> Array:
 def _search(symbols: Array, format: BlockFormat, alphabet: Alphabet) -> float:
     """The offset behind a precoder that mixes symbols. Of several that fit equally, the least."""
     size, step = format.size, 1 / (alphabet.harmonic * format.period)
-    symbols = symbols[:, : max((1024 if alphabet.spacing > 1 else 6144) // size, 16)]
-    reach = min(0.5 / alphabet.harmonic, _MOST_SUBCARRIERS / size)
+    symbols = symbols[:, : max(_SEARCHED_SYMBOLS // size, 16)]
+    reach = min(0.5 / alphabet.symmetry, _MOST_SUBCARRIERS / size)
     # A grid of multiples of `step` leaves the line where it is.
     grid = step * np.arange(-int(reach / step), int(reach / step) + 1)
     series = alphabet.strip(_unturned(symbols, format, grid)).sum(-1)
@@ -60,17 +81,3 @@ def _search(symbols: Array, format: BlockFormat, alphabet: Alphabet) -> float:
     candidates = grid + line * step
     heights = abs(alphabet.strip(_unturned(symbols, format, candidates)).sum((2, 3))).sum(1)
     return float(min(candidates[heights >= _TIE * heights.max()], key=abs, default=0.0))
-
-
-def _settle(symbols: Array, alphabet: Alphabet) -> tuple[float, Array]:
-    """Trims each layer's gain, and the turn from block to block (in cycles), on decisions."""
-    times, total = np.arange(symbols.shape[1]) - (symbols.shape[1] - 1) / 2, 0.0
-    for _ in range(2 if alphabet.is_psk else 5):
-        decided = alphabet.decide(symbols)
-        weights = 1 / (np.mean(abs(symbols - decided) ** 2, 1, keepdims=True) + 0.01 * alphabet.spacing**2)
-        products, energies = (symbols * decided.conj() * weights).sum(2), (abs(decided) ** 2 * weights).sum(2)
-        gains = products.sum(1) / energies.sum(1)
-        slope = np.sum((products / gains[:, None]).imag * times) / np.sum(energies * times**2)
-        symbols = symbols * (np.exp(-1j * slope * times) / gains[:, None])[..., None]
-        total += slope / (2 * np.pi)
-    return total, symbols

@@ -1,71 +1,43 @@
-"""From a rough channel or rough symbols to a verified fit, by least squares on decisions.
+"""From a rough channel or rough symbols to a fit, by least squares on soft decisions.
 
-Each round decides the symbols, encodes them again, and fits the taps, the carrier and the clock to the
-received samples. Rounds go on only while the residual falls, which is to say while decisions help.
+Each round encodes the symbols' extrinsic means, and fits the taps, the carrier and the clock to the received
+samples. If the residual shows that the channel moves, the taps gain a slope and then a curvature. Rounds go
+on while the evidence grows.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from blindrx.arrays import Array
-from blindrx.dsp import misfit as misfits
-from blindrx.dsp.lines import ramp_fit
+from blindrx.dsp import lock
+from blindrx.dsp.lines import power_of, ramp_fit
 from blindrx.waveforms._blocks.acquire.capture import Capture
 from blindrx.waveforms._blocks.acquire.carrier import find_carrier
-from blindrx.waveforms._blocks.equalizer import Equalizer, Method, design
-from blindrx.waveforms._blocks.layout import SPARE_TAPS, BlockLink
+from blindrx.waveforms._blocks.acquire.fit import Fit
+from blindrx.waveforms._blocks.acquire.levels import fine_levels
+from blindrx.waveforms._blocks.equalizer import Equalizer, design
+from blindrx.waveforms._blocks.extrinsic import extrinsic
+from blindrx.waveforms._blocks.layout import SPARE_TAPS, BlockFormat, BlockLink
 from blindrx.waveforms._blocks.taps import TapFit, best_start, fit_taps, trimmed
 
 Separate = Callable[[Array], Array]
 """Turns (layers, blocks, M) mixtures of the layers into the layers, in any order, scale and phase."""
 
 LEAST_BLOCKS = 6
-_MOST_ROUNDS = 30
-_PROGRESS, _SLOW_PROGRESS = 0.97, 0.995
+_MOST_ROUNDS = 24
+_PROGRESS, _SLOW_PROGRESS = 0.01, 0.002  # of the evidence
+_HOPE, _LEAST_EVIDENCE = 8, 4.0  # more rounds as good as the last must give so many nats for each unknown
 _AMPLE_PERIODS = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """`equalizer` gives `symbols` from `capture.derotated(frequency)`, from the block at `offset` on."""
-
-    capture: Capture
-    link: BlockLink
-    offset: int
-    frequency: float
-    """Cycles a symbol."""
-    equalizer: Equalizer
-    symbols: Array
-    noise: float
-    """The power of the noise on each branch, or NaN if a paper's method made the equalizer."""
-    method: Method | None = None
-
-    @property
-    def taps(self) -> Array:
-        return self.equalizer.taps
-
-    @property
-    def misfit(self) -> float:
-        return misfits.misfit(self.symbols, self.link.alphabet)
-
-    def remixed(self, matrix: Array) -> Self:
-        """The same fit with layers that are `matrix` times these."""
-        symbols = np.tensordot(matrix, self.symbols, 1)
-        return replace(self, equalizer=self.equalizer.remixed(matrix), symbols=symbols)
-
-    def verified(self) -> bool:
-        """Whether the symbols justify a lock."""
-        layers, alphabet = len(self.symbols), self.link.alphabet
-        rows = self.symbols.reshape(layers, -1)
-        if not misfits.verified(rows, alphabet, layers * self.link.taps):
-            return False
-        # One symbol out of step, a block without a precoder fits well, but an end of it is empty.
-        ends = np.mean(abs(self.symbols[..., [0, -1]]) ** 2, 1)
-        likeness = abs(rows @ rows.conj().T) / rows.shape[1]
-        return bool(ends.min() > 0.4 and np.triu(likeness, 1).max() < 0.5)
+_MOST_ALIASES = 3
+_CLEAR = 0.15  # of the error that an alias would leave: with less, there is none
+_LEAST_NOISE = 0.1  # of the residual, whatever share the decisions' doubt should explain
+_MOST_TERMS, _SAMPLES_PER_UNKNOWN = 3, 6
+_MOTION = 0.03  # of the residual, that another term must explain
+_SMEAR, _MOST_PIECES = 0.1, 12  # the share of the noise that the taps' change may add within one piece
 
 
 def from_channel(
@@ -85,38 +57,152 @@ def from_channel(
 
 
 def from_symbols(capture: Capture, link: BlockLink, offset: int, symbols: Array) -> Fit | None:
-    """Refines (layers, blocks, M) symbols of any scale, phase and carrier offset.
+    """Refines (layers, blocks, M) symbols of any scale, phase and carrier offset. The fit is not verified.
 
     The first block's response begins near column `offset`, give or take the channel's order.
     """
     if symbols.shape[1] < LEAST_BLOCKS or not np.isfinite(symbols).all():
         return None
-    format, decide = link.format, link.alphabet.decide
-    frequency, symbols = find_carrier(symbols, format, link.alphabet)
-    if not np.isfinite(symbols).all():
+    format = link.format
+    frequency, symbols, errors = find_carrier(symbols, format, link.alphabet)
+    sent = format.encode(extrinsic(symbols, errors, link.alphabet)[0])
+    offset = _centred(capture.derotated(frequency), offset, sent, link)
+    fit = _refined(capture, link, offset, frequency, symbols, errors)
+    if not (fit and fit.evidence * fit.symbols.size > lock.PROVEN):
         return None
-    branches, decided = capture.derotated(frequency), decide(symbols)
-    offset = _centred(branches, offset, format.encode(decided), link)
-    last_noise = np.inf
-    for _ in range(_MOST_ROUNDS):
-        fitted = fit_taps(branches, offset, format.encode(decided), link.taps)
-        frequency += ramp_fit(fitted.residual, 2j * np.pi * fitted.model)
-        if capture.phases == 2:
-            capture = capture.retimed(_clock_error(fitted, capture))
-        branches = capture.derotated(frequency)
-        equalizer = design(format, trimmed(fitted.taps, fitted.variance), fitted.noise)
-        symbols, offset = equalizer.apply(branches, offset, format.period)
+    if fit and not format.mixes and not format.cyclic and (step := fit.empty_end()):
+        symbols, errors = (np.roll(rows, step, 2) for rows in (fit.symbols, fit.errors))
+        errors[..., (step - 1) // 2] = np.inf  # that symbol was taken for a part of the guard
+        fit = _refined(fit.capture, link, fit.offset - step, fit.frequency, symbols, np.minimum(errors, 1e3))
+    for _ in range(_MOST_ALIASES):
+        if not fit or (steps := _alias(fit)) == 0:
+            break
+        if steps is None:
+            return None
+        turn = steps / link.alphabet.symmetry
+        symbols = fit.symbols * np.exp(-2j * np.pi * turn * np.arange(fit.symbols.shape[1]))[:, None]
+        frequency = fit.frequency + turn / format.period
+        fit = _refined(fit.capture, link, fit.offset, frequency, symbols, fit.errors)
+    else:
+        return None
+    # More blocks give a better start. If they do not help, the cause is an interferer, and the fit stands.
+    return None if fit and _patchy(fit) and fit.symbols.shape[1] < _AMPLE_PERIODS * format.period else fit
+
+
+def _refined(
+    capture: Capture, link: BlockLink, offset: int, frequency: float, symbols: Array, errors: Array
+) -> Fit | None:
+    format, alphabet, terms, best = link.format, link.alphabet, 1, None
+    branches = capture.derotated(frequency)
+    for round in range(_MOST_ROUNDS):
+        known, power = extrinsic(symbols, errors, alphabet)
+        if not power.max((1, 2)).min() > 0:
+            return None
+        sent, grows, sure = format.encode(known), False, round > 0 and power.min() == 1
+        fitted = fit_taps(branches, offset, sent, link.taps, terms)
+        while round > 0 and (sure or not grows) and _moves(fitted, capture.columns):
+            terms, grows = terms + 1, True
+            fitted = fit_taps(branches, offset, sent, link.taps, terms)
+        if terms == 1:
+            frequency += ramp_fit(fitted.residual, 2j * np.pi * fitted.model)
+            if capture.phases == 2:
+                capture = capture.retimed(_clock_error(fitted, capture))
+            branches = capture.derotated(frequency)
+        taps = trimmed(fitted.taps, fitted.variance)
+        motion = fitted.motion * taps.any((0, 1))
+        noise = max(fitted.noise - _doubt(taps, format, power.mean(1)), _LEAST_NOISE * fitted.noise)
+        equalizer = design(format, taps, noise)
+        symbols, errors, offset = _equalized(equalizer, motion, noise, format, branches, offset)
         if symbols.shape[1] < LEAST_BLOCKS:
             return None
-        fit = Fit(capture, link, offset, frequency, equalizer, symbols, fitted.noise)
-        patchy = _patchy(fit)
-        if not fitted.noise < (_SLOW_PROGRESS if patchy else _PROGRESS) * last_noise:
+        gains, level = fine_levels(symbols, errors, alphabet)
+        if not np.isfinite(gains.sum() + level) or not gains.all():
+            return None
+        equalizer = equalizer._replace(noise=equalizer.noise * level)
+        fit = Fit(capture, link, offset, frequency, equalizer, symbols, errors * level, noise * level, motion)
+        fit = replace(fit.remixed(np.diag(gains)), errors=fit.errors)
+        symbols, errors = fit.symbols, fit.errors * fit.excess[:, None]
+        needed = abs(fit.evidence) * (_SLOW_PROGRESS if _patchy(fit) else _PROGRESS) + 1 / symbols.size
+        settled = best is not None and not grows and not fit.evidence > best.evidence + needed
+        if (
+            best
+            and (fit.evidence + _HOPE * (fit.evidence - best.evidence)) * symbols.size
+            < _LEAST_EVIDENCE * motion[:, 0].size
+        ):
+            return None
+        best = fit
+        if settled or sure:
             break
-        decided, last_noise = decide(symbols), fitted.noise
-    # More blocks give a better start. If they do not help, the cause is an interferer, and the fit stands.
-    if patchy and symbols.shape[1] < _AMPLE_PERIODS * format.period:
-        return None
-    return fit if fit.verified() else None
+    return best
+
+
+def _alias(fit: Fit) -> int | None:
+    """By how many steps of 1/(symmetry·P) the carrier is off; None if the samples cannot tell.
+
+    Such a step turns each block by a symmetry of the constellation, so the symbols are wrong and still fit.
+    It shows only as a turn within the block, which is slight if the block is short beside its guard.
+    """
+    link, format = fit.link, fit.link.format
+    # The error that such a turn would leave.
+    if (
+        fit.errors.mean()
+        < _CLEAR * (2 * np.pi / (link.alphabet.symmetry * format.period)) ** 2 * (format.size**2 - 1) / 12
+    ):
+        return 0
+    branches = fit.capture.derotated(fit.frequency)
+    sent = format.encode(extrinsic(fit.symbols, fit.errors, link.alphabet)[0])
+    ramp = np.exp(
+        2j * np.pi * (np.arange(sent.shape[1]) % format.period) / (link.alphabet.symmetry * format.period)
+    )
+    rivals = sent * ramp.conj(), sent, sent * ramp
+    fits = [fit_taps(branches, fit.offset, rival, link.taps, len(fit.motion)) for rival in rivals]
+    before, own, after = (fitted.noise for fitted in fits)
+    if own < min(before, after):
+        return 0 if fits[1].residual.size * math.log(min(before, after) / own) > lock.PROVEN else None
+    steps = (before - after) / (2 * max(before + after - 2 * own, 1e-3 * own))
+    return int(math.copysign(min(max(round(abs(steps)), 1), format.period // format.size), steps))
+
+
+def _doubt(taps: Array, format: BlockFormat, power: Array) -> float:
+    """What the residual holds of the symbols, if their extrinsic means have this (layers, M) power."""
+    size = 2 * format.period + taps.shape[2]
+    channels, pulses = power_of(np.fft.fft(taps, size)).mean(0), power_of(np.fft.fft(format.shaping, size, 0))
+    return float(np.sum((1 - power) * (channels @ pulses)) / (size * format.period))
+
+
+def _moves(fitted: TapFit, columns: int) -> bool:
+    """Whether one more term in time would explain a real part of the residual, and more than by chance."""
+    (count, unknowns), terms = fitted.regressors.shape, len(fitted.motion)
+    if terms == _MOST_TERMS or count < _SAMPLES_PER_UNKNOWN * unknowns * (terms + 1):
+        return False
+    basis = legendre.Legendre.basis(terms)((fitted.first + np.arange(count)) * (2 / columns) - 1)
+    products = (fitted.residual * basis).conj() @ fitted.regressors
+    explained = power_of(products).mean(0).sum() * fitted.variance / (fitted.noise**2 * np.mean(basis**2))
+    chance = unknowns * (1 + 5 / math.sqrt(products.size))
+    return bool(explained > max(chance, unknowns + _MOTION * count))
+
+
+def _equalized(
+    middle: Equalizer, motion: Array, noise: float, format: BlockFormat, branches: Array, offset: int
+) -> tuple[Array, Array, int]:
+    """The symbols, their noise and their offset. A moving channel has an equalizer for each piece."""
+    symbols, offset = middle.apply(branches, offset, format.period)
+    if len(motion) == 1 or not symbols.size:
+        return symbols, middle.noise[:, None], offset
+    change = 4 * power_of(legendre.legder(motion)).sum() / len(branches)  # squared, from end to end
+    pieces = min(math.ceil(math.sqrt(change / (12 * _SMEAR * noise))), _MOST_PIECES, symbols.shape[1])
+    errors, room = np.empty(symbols.shape), 2 * (motion.shape[3] + format.period)
+    padded = np.pad(branches, ((0, 0), (room, room)))
+    for blocks in np.array_split(np.arange(symbols.shape[1]), max(pieces, 1)):
+        time = (offset + (blocks.mean() + 0.5) * format.period) * (2 / branches.shape[1]) - 1
+        own = design(format, legendre.legval(time, motion), noise)
+        first = room + offset + own.start + blocks[0] * format.period
+        part = padded[:, first : first + (len(blocks) - 1) * format.period + own.weights.shape[3]]
+        symbols[:, blocks], errors[:, blocks] = (
+            own.apply(part, -own.start, format.period)[0],
+            own.noise[:, None],
+        )
+    return symbols, errors, offset
 
 
 def _patchy(fit: Fit) -> bool:
@@ -124,10 +210,8 @@ def _patchy(fit: Fit) -> bool:
 
     Decisions can sustain a wrong channel: a band of OFDM carriers may sit a quarter turn from the others.
     """
-    alphabet = fit.link.alphabet
-    errors = np.mean(abs(fit.symbols - alphabet.decide(fit.symbols)) ** 2, 1)
-    ratios = errors / fit.equalizer.noise
-    return bool(np.any((ratios > 5 * np.median(ratios)) & (errors > alphabet.spacing**2 / 12)))
+    errors = fit.excess * fit.errors.mean(1)
+    return bool(np.any((fit.excess > 3) & (errors > fit.link.alphabet.spacing**2 / 12)))
 
 
 def _centred(branches: Array, offset: int, sent: Array, link: BlockLink) -> int:

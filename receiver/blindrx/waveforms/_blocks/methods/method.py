@@ -11,8 +11,11 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.waveforms._blocks.acquire.capture import Capture, match
 from blindrx.waveforms._blocks.acquire.carrier import find_carrier
-from blindrx.waveforms._blocks.acquire.refine import LEAST_BLOCKS, Fit, Separate
+from blindrx.waveforms._blocks.acquire.fit import Fit
+from blindrx.waveforms._blocks.acquire.levels import fine_levels
+from blindrx.waveforms._blocks.acquire.refine import LEAST_BLOCKS, Separate
 from blindrx.waveforms._blocks.equalizer import Equalizer, Method, unmixed
+from blindrx.waveforms._blocks.extrinsic import extrinsic
 from blindrx.waveforms._blocks.layout import BlockLink
 
 
@@ -53,18 +56,21 @@ def from_method(
     symbols, offset = rough.apply(capture.branches, offset, format.period)
     if symbols.shape[1] < LEAST_BLOCKS or not np.isfinite(symbols).all():
         return None
-    frequency, symbols = find_carrier(separate(symbols) if separate else symbols, format, alphabet)
-    if not np.isfinite(symbols).all():
-        return None
+    frequency, symbols, errors = find_carrier(separate(symbols) if separate else symbols, format, alphabet)
     branches = capture.derotated(frequency)
     method, equalizer = _trained(method, branches, offset, format.period)
-    for _ in range(2):
-        decided = alphabet.decide(symbols)
-        equalizer, symbols, offset = unmixed(equalizer, branches, offset, decided, format.period)
-    level = np.mean(abs(symbols - alphabet.decide(symbols)) ** 2 / equalizer.noise[:, None])
-    equalizer = equalizer._replace(noise=equalizer.noise * level)
-    fit = Fit(capture, link, offset, frequency, equalizer, symbols, np.nan, method)
-    return fit if fit.verified() else None
+    for _ in range(3):
+        known, usual = extrinsic(symbols, errors, alphabet)[0], np.median(errors)
+        equalizer, symbols, offset = unmixed(equalizer, branches, offset, known, format.period)
+        # A method's noise gives only the shape over the block.
+        shape = equalizer.noise * (usual / np.median(equalizer.noise))
+        if symbols.shape[1] < LEAST_BLOCKS or not np.isfinite(symbols.sum() + shape.sum()):
+            return None
+        equalizer = equalizer._replace(noise=shape * fine_levels(symbols, shape[:, None], alphabet)[1])
+        errors = equalizer.noise[:, None]
+    return Fit(
+        capture, link, offset, frequency, equalizer, symbols, errors, np.nan, equalizer.taps[None], method
+    )
 
 
 def _trained(fresh: Method, branches: Array, offset: int, period: int) -> tuple[Method, Equalizer]:

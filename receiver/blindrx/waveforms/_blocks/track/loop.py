@@ -1,74 +1,47 @@
-"""The work on every sample while locked: retime, derotate, equalize, correct the phase, and judge.
+"""The work on every sample while locked: retime, derotate, equalize, judge, and learn.
 
-A tile is a multiple of four blocks. With y the derotated samples of a block and W the equalizer, z = W·y.
-Over the tile's decisions ŝ, each weighted by the inverse of its noise, two errors are measured feed-forward:
-
-    complex gain  g = Σ z·conj(ŝ) / Σ|ŝ|²,        timing error  τ = −Re Σ (z − ŝ)·conj(z′) / Σ|z′|²
-
-where z′ is the derivative of z in time. The output is z/g, and g and τ steer the loops of `dsp.loops` for the
-next tile. Cost: two multiply-adds of a vector for each 8 weights, and twice that where z′ is needed.
+With y the derotated samples of a block and W the equalizer, z = W·y. Phase, level and taps are all predicted
+from earlier tiles, so the judge weighs symbols that nothing was fitted to. Only when the gain has jumped is a
+tile decided again, and that costs it some evidence.
+Cost: two multiply-adds of a vector for each 8 weights, and twice that where the clock needs z′.
 """
 
+import cmath
 import math
 
 import numpy as np
 
 from blindrx.arrays import Floats, Samples
-from blindrx.dsp.decide import Slicer, decide_vector
+from blindrx.dsp import lock
+from blindrx.dsp.decide import LEVEL, PHASE, TAPS, efficiency
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, kernel
+from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import (
-    C8_2D,
-    F4_2D,
-    F8_1D,
-    U1_1D,
-    Record,
-)
-from blindrx.dsp.lock import DOUBTFUL, GOOD, LOST
-from blindrx.dsp.loops import Sampler, advance, fixed_position, steer_carrier, steer_clock
-from blindrx.dsp.misfit import GOOD_MISFIT, LOST_MISFIT, hidden_noise, misfit_vector
+from blindrx.dsp.jit.types import C8_2D
+from blindrx.dsp.loops import Sampler, advance, fixed_position, steer_clock
 from blindrx.dsp.resample import ONE, interpolate, lead
+from blindrx.waveforms._blocks.track import bank, channel, decisions
+from blindrx.waveforms._blocks.track.state import (
+    LEVEL_GROUP,
+    NOISE,
+    PHASE_GROUP,
+    Filter,
+    Sink,
+    State,
+    Work,
+    padded,
+)
 
-PATIENCE = 4
-"""Doubtful tiles in a row that a lock survives."""
-
-
-class State(Record):
-    size: int
-    period: int
-    blocks: int
-    """In a whole tile."""
-    last_blocks: int
-    phases: int
-    start: int
-    span: int
-    """The columns of a block that are gathered."""
-    skip: int
-    width: int
-    """Those of them that the weights read."""
-    delay: float
-    """From the sampler's position, which is the next block's offset, to the arrival of its first symbol."""
-    gain: float
-    """Multiplies the input."""
-    correction: complex
-    """1/g of the last tile."""
-    scale: float
-    recent: float
-    """Measured over predicted error power, smoothed slowly and quickly."""
-    alarm: float
-    """A `recent` above this stops the kernel."""
-    stray: float
-    """The error power at one position of the block that may mean a slip."""
-    doubts: int
-
-
-WEIGHT, MASK, PAIRED_NOISE, NOISE = range(4)
-"""Rows of `lanes`. The first three hold each output's value twice, for I and Q."""
-
-_FREQUENCY_GAIN, _TIMING_GAIN = 0.3, 0.4  # β of the carrier loop, and α of the clock's
-_JUMP, _JUMP_MISFIT = 5.0, 0.35  # an error that grows so many times, and to this misfit, is not a slow change
-_RECENT_TILES, _SCALE_TILES = 4, 8  # time constants
+FAINTEST = 0.7
+"""Of the squared spacing: with more noise a layer's decisions say next to nothing, and it may slip unseen."""
+_TIMING_GAIN = 0.4  # α of the clock's loop, in a strong signal
+_JUMP = 4.0**2  # a squared error of the gain, over its variance, that is taken out of its own tile
+_LARGEST_JUMP = 0.5  # nepers
+_PASSES = 4
+_FLATTERY = 2.0  # nats that a fitted gain may add to the evidence
+_SLIP_DEVIATIONS = 5.0  # the phase's own error must stay this far from a slip
+_SUSPECT, _STRAYED = 7.0, 24.0  # nats of the CUSUM that hold symbols back, and that end the run
+_ALARM = 4.0  # deviations by which the error must rise to call for a lesson at once
 
 
 @kernel
@@ -108,9 +81,10 @@ def _gather(
 @kernel
 def _equalize(s: State, tile: Samples, weights: Samples, blocks: int, z: Samples) -> None:
     """z[i] = the window of block i times the weights, for two or four blocks and eight outputs at a time."""
-    period, width = s.period, s.width
-    for block in range(0, blocks, 4 if v.WIDE else 2):
-        for output in range(0, weights.shape[1], 8):
+    period, width, own = s.period, s.width, padded(s.size, 8)
+    for output in range(0, weights.shape[1], 8):
+        column = output // own * padded(s.size, 16) + output % own
+        for block in range(0, blocks, 4 if v.WIDE else 2):
             a = b = c = d = aj = bj = cj = dj = v.zeros()
             for row in range(tile.shape[0]):
                 first = s.skip + block * period
@@ -125,150 +99,155 @@ def _equalize(s: State, tile: Samples, weights: Samples, blocks: int, z: Samples
                         xc, xd = tile[row, n + p + p], tile[row, n + p + p + p]
                         c, cj = c + w * v.splat(xc.real), cj + w * v.splat(xc.imag)
                         d, dj = d + w * v.splat(xd.real), dj + w * v.splat(xd.imag)
-            v.store(z, (block, output), v.plus_j(a, aj))
-            v.store(z, (block + 1, output), v.plus_j(b, bj))
+            v.store(z, (block, column), v.plus_j(a, aj))
+            v.store(z, (block + 1, column), v.plus_j(b, bj))
             if v.WIDE:
-                v.store(z, (block + 2, output), v.plus_j(c, cj))
-                v.store(z, (block + 3, output), v.plus_j(d, dj))
+                v.store(z, (block + 2, column), v.plus_j(c, cj))
+                v.store(z, (block + 3, column), v.plus_j(d, dj))
 
 
-@kernel
-def _common_gain(z: Samples, blocks: int, lanes: Floats, slicer: Slicer) -> complex:
-    """The weighted least-squares gain from the decisions to the outputs."""
-    products = energies = v.zeros()
-    for output in range(0, lanes.shape[1] // 2 - 8, 8):
-        weight = v.load(lanes, (WEIGHT, 2 * output))
+@inline
+def _predict_gain(w: Work, blocks: int) -> None:
+    """Sets the oscillator and the gain for the middle of the next tile."""
+    s, sampler = w.s, w.sampler
+    bank.predict(w.gain_bank, (s.last_blocks + blocks) / (2 * s.full))
+    s.gain *= math.exp(-bank.take(w.gain_bank, LEVEL_GROUP, bank.VALUE))
+    slope = bank.take(w.gain_bank, PHASE_GROUP, bank.SLOPE) / (2 * math.pi * s.full)  # cycles a block
+    sampler.phase += bank.take(w.gain_bank, PHASE_GROUP, bank.VALUE) / (2 * math.pi) - slope * blocks / 2
+    sampler.frequency += slope / (s.period * s.phases * sampler.step)
+
+
+@inline
+def _follow_gain(w: Work, blocks: int) -> tuple[complex, complex]:
+    """Decides the tile. Returns the correction that it was decided with, and the one for its outputs."""
+    s, t, slicer = w.s, w.tally, w.slicer
+    worth = min(t.typical, FAINTEST * slicer.spacing**2)
+    of_phase, of_level = efficiency(slicer, PHASE, worth), efficiency(slicer, LEVEL, worth)
+    # After a larger turn it is not certain which way round the constellation went.
+    most_turn = math.pi / (2 * max(slicer.symmetry, 2))
+    noise = t.true_typical
+    tried, error, variance, correction = 0j, 0j, 1.0, 1 + 0j
+    for attempt in range(_PASSES):
+        decisions.decide_tile(w, blocks, correction)
+        holds = 2 * t.usable > blocks
+        drift = t.drift if holds else t.whole_drift
+        step = complex(drift.real / of_level, drift.imag / of_phase)
+        variance = noise / (max(t.usable, 1) * s.layers * s.size * min(of_phase, of_level))
+        error = tried + (cmath.log(1 + step) if squared(step) < 0.5 else step)
+        settled = holds and squared(step) < max(_JUMP * variance, t.typical / 16)
+        if settled or attempt == _PASSES - 1 or (attempt and tried == 0):
+            break
+        if (
+            abs(error.imag) < most_turn
+            and abs(error.real) < _LARGEST_JUMP
+            and (holds or attempt < _PASSES - 2)
+        ):
+            tried = error
+        elif tried == 0 or holds:
+            break
+        else:
+            tried = 0j  # it was not the gain
+        correction = cmath.exp(-tried)
+    if tried != 0:
+        t.over_noise, t.over_phase = t.over_noise - _FLATTERY, t.over_phase - _FLATTERY
+    if 2 * t.usable <= blocks:
+        return correction, correction
+    w.measured_gain[PHASE_GROUP, 0] = min(max(error.imag, -most_turn), most_turn)
+    w.measured_gain[LEVEL_GROUP, 0] = min(max(error.real, -_LARGEST_JUMP), _LARGEST_JUMP)
+    widest = 2 * (2 * most_turn / _SLIP_DEVIATIONS) ** 2
+    bank.correct(w.gain_bank, w.measured_gain, variance + 1e-14, blocks / s.full, widest)
+    if squared(error) < _JUMP * variance:
+        level, phase = (
+            bank.ahead(w.gain_bank, LEVEL_GROUP, 0, 1, 0.0),
+            bank.ahead(w.gain_bank, PHASE_GROUP, 0, 1, 0.0),
+        )
+        return correction, cmath.exp(-complex(level[0].real, phase[0].real))
+    return correction, cmath.exp(
+        -complex(w.measured_gain[LEVEL_GROUP, 0].real, w.measured_gain[PHASE_GROUP, 0].real)
+    )
+
+
+@inline
+def _emit(w: Work, blocks: int, sink: Sink, at: int) -> None:
+    """What overhangs a block is overwritten by the next."""
+    size, width, correction = w.s.size, padded(w.s.size, 16), v.splat_complex(w.s.correction)
+    for layer in range(w.s.layers):
         for block in range(blocks):
-            x = v.load(z, (block, output))
-            decided = decide_vector(x, slicer)
-            weighted = decided * weight
-            products += v.multiply_conjugate(x, weighted)
-            energies += decided * weighted
-    return complex(v.complex_total(products)) * (1 / float(v.total(energies) + 1e-30))
-
-
-@kernel
-def _emit(
-    s: State, slicer: Slicer, z: Samples, blocks: int, lanes: Floats, symbols: Samples, at: int
-) -> tuple[float, float, float, bool]:
-    """Writes the corrected symbols.
-
-    Returns the worst layer's misfit, the error over its prediction, τ in samples, and whether
-    some position of the block has gone wrong on its own.
-    """
-    size, layers = s.size, symbols.shape[0]
-    padded, correction = (size + 7) // 8 * 8, v.splat_complex(s.correction)
-    errors = along = slopes = excess = v.zeros()
-    worst = 0.0
-    for layer in range(layers):
-        misfits = v.zeros()
-        for m in range(padded - 8, -1, -8):  # what overhangs a block is overwritten later
-            output = layer * padded + m
-            weight, mask = v.load(lanes, (WEIGHT, 2 * output)), v.load(lanes, (MASK, 2 * output))
-            squares = v.zeros()
-            for block in range(blocks):
-                x = v.multiply(v.load(z, (block, output)), correction)
-                v.store(symbols, (layer, at + block * size + m), x)
-                decided = decide_vector(x, slicer)
-                misfits += misfit_vector(x, decided, slicer) * mask
-                squares += (x - decided) * (x - decided)
-                if s.phases == 2:
-                    slope = v.multiply(v.load(z, (block, layers * padded + output)), correction)
-                    along += (x - decided) * weight * slope
-                    slopes += slope * weight * slope
-            errors += squares * weight
-            expected = v.load(lanes, (PAIRED_NOISE, 2 * output)) * v.splat(_JUMP * s.scale)
-            limit = v.maximum(expected, v.splat(s.stray)) * v.splat(blocks)
-            excess = v.maximum((squares + v.swap(squares)) * mask - limit, excess)
-        worst = max(worst, v.total(misfits) / (blocks * size))
-    timing_error = -v.total(along) / (v.total(slopes) + 1e-30)
-    return worst, v.total(errors) / blocks, timing_error, blocks >= 4 and v.largest(excess) > 0
-
-
-@kernel
-def _write_noise(s: State, blocks: int, lanes: Floats, noise: Floats, at: int) -> None:
-    size, scale = s.size, v.splat(s.scale)
-    for layer in range(noise.shape[0]):
-        for block in range(blocks):
+            first = at + block * size
+            for m in range(0, size, 8):
+                v.store(
+                    sink.symbols,
+                    (layer, first + m),
+                    v.multiply(v.load(w.z, (block, layer * width + m)), correction),
+                )
             for m in range(0, size, 16):
-                predicted = v.load(lanes, (NOISE, layer * ((size + 7) // 8 * 8) + m))
-                v.store(noise, (layer, at + block * size + m), predicted * scale)
+                v.store(sink.noise, (layer, first + m), v.load(w.outputs, (NOISE, layer * width + m)))
 
 
-@kernel
-def _move(s: State, sampler: Sampler, blocks: int, verdict: int, error: float, timing_error: float) -> None:
-    """Steps to the next tile, and after a good one steers the loops from its middle."""
-    outputs = blocks * s.period * s.phases
-    half = outputs * sampler.step / 2
-    advance(sampler, half)
-    if verdict == GOOD:
-        phase_error = -math.atan2(s.correction.imag, s.correction.real) / (2 * math.pi)
-        steer_carrier(sampler, phase_error, 2 * half, _FREQUENCY_GAIN)
-        s.gain *= math.sqrt(squared(s.correction))
-        if s.phases == 2:
-            steer_clock(sampler, timing_error, outputs, _TIMING_GAIN)
-        share = blocks / s.blocks
-        s.recent += share * (error - s.recent) / _RECENT_TILES
-        s.scale = max(s.scale + share * (min(error, 4 * s.scale) - s.scale) / _SCALE_TILES, 1e-6)
-    advance(sampler, half)
-    s.doubts, s.last_blocks = 0 if verdict == GOOD else s.doubts + 1, blocks
+@inline
+def _judge(w: Work, blocks: int, faint: bool, strays: float) -> int:
+    s, t, judge = w.s, w.tally, w.judge
+    sound = 0 if faint else t.sound
+    if sound:
+        lock.weigh(judge, t.over_noise, t.over_phase, sound * s.size)
+    if sound < blocks:
+        lock.coast(judge, (blocks - sound) * s.size)
+    verdict, was_trusted = lock.verdict(judge), s.trusted == s.count
+    if strays > _STRAYED or not 1e-15 < s.gain < 1e15:
+        verdict = lock.LOST
+    elif strays > _SUSPECT:
+        verdict |= lock.DOUBTFUL
+    s.count += blocks * s.size
+    if not judge.coasted and strays <= _SUSPECT:
+        s.trusted = s.count
+    elif was_trusted and t.first_spoiled < blocks and not faint:
+        s.trusted += t.first_spoiled * s.size
+    return verdict
 
 
 @entry
 def run_tiles(
-    s: State,
-    sampler: Sampler,
-    slicer: Slicer,
-    data: C8_2D,
-    origin: int,
-    end: int,
-    final: bool,
-    table: F4_2D,
-    weights: C8_2D,
-    lanes: F4_2D,
-    tile: C8_2D,
-    pairs: C8_2D,
-    z: C8_2D,
-    symbols: C8_2D,
-    noise: F4_2D,
-    verdicts: U1_1D,
-    positions: F8_1D,
-    done: int,
-    limit: int,
+    w: Work, f: Filter, data: C8_2D, origin: int, end: int, final: bool, sink: Sink, done: int, limit: int
 ) -> int:
-    """Does tiles from number `done` until `limit`, the samples' end, a loss or an alarm. Returns how far."""
-    period = s.period
-    edge = lead(table) + 2 if s.phases == 2 else 0
-    most_turn = math.tan(math.pi / (2 * max(slicer.symmetry, 2)))  # half-way to a wrong decision
-    positions[done] = sampler.whole + sampler.fraction + s.delay
-    while done < limit:
+    """Does tiles from number `done` until `limit`, the samples' end, a loss or `replan`. Returns how far."""
+    s, sampler, period = w.s, w.sampler, w.s.period
+    edge = lead(w.table) + 2 if s.phases == 2 else 0
+    sink.positions[done] = sampler.whole + sampler.fraction + s.delay
+    while done < limit and not s.replan:
         stride = s.phases * sampler.step
         first = sampler.fraction + s.start * stride
         room = math.floor((end - sampler.whole - edge - first) / stride)
         blocks = min((room - s.span) // period + 1, s.blocks)
         if blocks < (1 if final else s.blocks) or sampler.whole - origin + first < edge:
             break
-        _gather(s, sampler, data, origin, (blocks - 1) * period + s.span, table, tile, pairs)
-        _equalize(s, tile, weights, blocks, z)
+        _predict_gain(w, blocks)
+        if s.learns:
+            channel.anticipate(w, f, blocks)
+        _gather(s, sampler, data, origin, (blocks - 1) * period + s.span, w.table, f.tile, f.pairs)
+        _equalize(s, f.tile, f.weights, blocks, w.z)
+        faint = decisions.expect(w) > FAINTEST * w.slicer.spacing**2
+        decided_with, s.correction = _follow_gain(w, blocks)
+        _emit(w, blocks, sink, sink.bounds[done])
+        ratio, strays = decisions.learn_noise(w)
+        verdict = _judge(w, blocks, faint, strays)
 
-        gain = _common_gain(z, blocks, lanes, slicer)
-        # After a larger turn it is not certain which way round the constellation went.
-        steady = 0.5 < gain.real < 2 and abs(gain.imag) < most_turn * gain.real
-        gain = 1 + (gain - 1) * (blocks / s.blocks) if steady else 1 + 0j
-        s.correction = gain.conjugate() * (1 / squared(gain))
-        at = done * s.blocks * s.size
-        misfit, error, timing_error, strayed = _emit(s, slicer, z, blocks, lanes, symbols, at)
+        outputs, share = blocks * period * s.phases, blocks / s.full
+        advance(sampler, outputs * sampler.step / 2)
+        if w.tally.usable == blocks and verdict != lock.LOST:
+            if s.phases == 2:
+                gain = _TIMING_GAIN * share * math.sqrt(efficiency(w.slicer, TAPS, w.tally.typical))
+                steer_clock(sampler, decisions.timing_error(w, blocks, decided_with), outputs, gain)
+            alarmed = (ratio - 1) * math.sqrt(blocks * s.layers * s.size) > _ALARM
+            alarmed |= w.tally.sound < blocks
+            if s.learns and (alarmed or s.elapsed + share > s.interval):
+                channel.learn(w, f, blocks, decided_with)
+        advance(sampler, outputs * sampler.step / 2)
+        s.last_blocks, s.elapsed = blocks, s.elapsed + share
 
-        # After lost samples much of a block may still fit. Learning from it would hide the change of delay.
-        jumped = strayed or (error > _JUMP * s.scale and misfit > _JUMP_MISFIT)
-        verdict = GOOD if misfit < GOOD_MISFIT and not jumped else DOUBTFUL
-        if not (steady and misfit < LOST_MISFIT) or (verdict == DOUBTFUL and s.doubts >= PATIENCE):
-            verdict = LOST
-        _move(s, sampler, blocks, verdict, error * hidden_noise(misfit), timing_error)
-        _write_noise(s, blocks, lanes, noise, at)
-        verdicts[done] = verdict
+        sink.verdicts[done] = verdict
         done += 1
-        positions[done] = sampler.whole + sampler.fraction + s.delay
-        if verdict == LOST or (verdict == GOOD and s.recent > s.alarm):
+        sink.bounds[done] = sink.bounds[done - 1] + blocks * s.size
+        sink.positions[done] = sampler.whole + sampler.fraction + s.delay
+        if verdict == lock.LOST:
             break
     return done

@@ -94,7 +94,7 @@ def _proposals(whole: Array, period: int, guard: int, antennas: int) -> list[int
 def _judged(covariance: Array, offset: int, taps: Array, precoder: Array) -> Candidate:
     """Fits the gain and the noise for these taps. The QR factors of A split the cost into two parts."""
     size, total = len(precoder), np.trace(covariance).real
-    basis, triangle = linalg.qr(convolution(taps, size) @ precoder, mode="economic", check_finite=False)
+    basis, triangle = np.linalg.qr(convolution(taps, size) @ precoder)
     inside = basis.conj().T @ covariance @ basis
     spare = len(covariance) - size
     noise = max((total - np.trace(inside).real) / spare, 1e-9 * total / size)
