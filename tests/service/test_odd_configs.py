@@ -35,6 +35,8 @@ def test_an_ascii_locale_prints_what_it_can(tmp_path):
     done = subprocess.run(command, env=os.environ | ASCII, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "e9t" in done.stdout
+    missing = subprocess.run([*command[:4], f"{WHOLE}.toml"], env=os.environ | ASCII, capture_output=True)
+    assert f"{WHOLE}.toml".encode() in missing.stderr
 
 
 LONG = ".a" * 2000

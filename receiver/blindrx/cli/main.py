@@ -5,6 +5,7 @@ A command is a module of this package with `add_arguments(parser)`, `run(args) -
 answers at once.
 """
 
+import codecs
 import importlib
 import io
 import os
@@ -42,8 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = f"blindrx {words[0]}" if words and words[0] in COMMANDS else "blindrx"
     # The matrices are small, so threads in BLAS only cost time. This must precede NumPy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):  # in an ASCII locale, names and units cannot all be printed
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _print_in_any_locale()
     try:
         with _tidy_ending():
             return _run(words[0], words[1:]) if name != "blindrx" else _overview(words)
@@ -57,6 +57,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("BLINDRX_TRACEBACK"):
             raise
         return _explain(name, error)
+
+
+def _print_in_any_locale() -> None:
+    """What the locale cannot encode is escaped, but a file's name goes out as the bytes that it came as."""
+
+    def escape(error: UnicodeError) -> tuple[str | bytes, int]:
+        try:
+            return codecs.lookup_error("surrogateescape")(error)
+        except UnicodeError:
+            return codecs.backslashreplace_errors(error)
+
+    codecs.register_error("blindrx", escape)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="blindrx")
 
 
 def _run(name: str, words: list[str]) -> int:

@@ -38,12 +38,18 @@ function drawSparkline(canvas, levels, tint) {
   trace(freshContext(canvas), points, tint, height);
 }
 
+function newCard(name) {
+  const link = element("a", "", element("b", "", name), ...["span", "small", "ul", "canvas"].map((tag) => element(tag, "")));
+  link.dataset.name = name;
+  link.href = `#${encodeURIComponent(name)}`;
+  return link;
+}
+
 function updateCard(link, stream, chosen) {
   const { name, status, state, tone, last } = stream;
-  const [label, figure, signal, warnings, spark] = link.children;
-  Object.assign(link, { href: `#${encodeURIComponent(name)}`, className: tone, title: sentence(status.reason) });
+  const [, figure, signal, warnings, spark] = link.children;
+  Object.assign(link, { className: tone, title: sentence(status.reason) });
   link.setAttribute("aria-current", name === chosen);
-  setText(label, name);
   setText(figure, state === "locked" && status.mer_db !== null ? `${fixed(status.mer_db)} dB` : stateText(stream));
   const modulation = [status.waveform ?? "waveform not known", constellationText(status.waveform, status.constellation)];
   setText(signal, state === "waiting" && last ? `last ${lastText(last)}` : modulation.filter(Boolean).join(" · "));
@@ -54,7 +60,7 @@ function updateCard(link, stream, chosen) {
 /** Under the pointer the cards keep their places, so that a click lands on the one that was meant. */
 function steadied(streams, list) {
   if (!list.matches(":hover") || !matchMedia("(hover: hover)").matches) return streams;
-  const places = new Map([...list.children].map((link, n) => [link.firstChild.textContent, n]));
+  const places = new Map([...list.children].map((link, n) => [link.dataset.name, n]));
   return streams.toSorted((a, b) => (places.get(a.name) ?? places.size) - (places.get(b.name) ?? places.size));
 }
 
@@ -65,8 +71,16 @@ export function showStreams({ streams, totals, name: chosen }) {
   byId("more").hidden = totals.found <= streams.length;
   byId("none").hidden = totals.found > 0;
   setText(byId("more"), `Show more (${totals.found - streams.length} not shown)`);
-  const card = () => element("a", "", ...["b", "span", "small", "ul", "canvas"].map((tag) => element(tag, "")));
-  fill(list, steadied(streams, list), card, (link, stream) => updateCard(link, stream, chosen));
+  // A card stays with its stream, so that the keyboard's focus and a press in progress do too.
+  const cards = new Map([...list.children].map((link) => [link.dataset.name, link]));
+  const wanted = steadied(streams, list);
+  const names = new Set(wanted.map(({ name }) => name));
+  for (const [name, link] of cards) if (!names.has(name)) link.remove();
+  wanted.forEach((stream, n) => {
+    const link = cards.get(stream.name) ?? newCard(stream.name);
+    if (list.children[n] !== link) list.insertBefore(link, list.children[n] ?? null);
+    updateCard(link, stream, chosen);
+  });
 }
 
 export function overallText({ streams, states, troubled }) {
