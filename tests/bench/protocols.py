@@ -21,7 +21,7 @@ _GENERATED = re.compile(rb",The quick brown fox jumps over the lazy dog!  0\d\d\
 PACKET_RADIO = {1200: {"center_offset": 1700}, 9600: {"discriminated": True}}
 
 
-def _gnuradio(*words):
+def gnuradio(*words):
     return float(
         subprocess.check_output([*_GNURADIO, *map(str, words)], stderr=subprocess.DEVNULL).split()[-1]
     )
@@ -72,7 +72,7 @@ def viterbi(_):
         seconds.append(time.process_time() - start)
     with tempfile.TemporaryDirectory() as folder:
         (-soft).tofile(f"{folder}/soft")
-        peer = min(_gnuradio("viterbi", f"{folder}/soft", f"{folder}/bits") for _ in range(3))
+        peer = min(gnuradio("viterbi", f"{folder}/soft", f"{folder}/bits") for _ in range(3))
         theirs = np.fromfile(f"{folder}/bits", np.uint8)
     for name, got, cost in (
         ("blindrx", np.unpackbits(ours), min(seconds)),
@@ -90,17 +90,17 @@ def dvb_t(_):
         (8192, 4, "qpsk", "1/2"),
     ):
         mode, bits = (size, size // guard, name, rate), {"qpsk": 2, "16qam": 4, "64qam": 6}[name]
-        count = int(16e6 / (1 + 1 / guard) * 189 / 256 * bits * Fraction(rate) / 1632)
+        count = int(46e6 / (1 + 1 / guard) * 189 / 256 * bits * Fraction(rate) / 1632)
         packets = senders.transport_packets(np.random.default_rng(0), count)
         with tempfile.TemporaryDirectory() as folder:
             packets.tofile(f"{folder}/sent")
-            _gnuradio("send", f"{folder}/sent", f"{folder}/air", *mode)
+            gnuradio("send", f"{folder}/sent", f"{folder}/air", *mode)
             clean = np.fromfile(f"{folder}/air", np.complex64)[100_001:]
             samples = noisy(clean / clean.std(), 28)
             samples.tofile(f"{folder}/air")
             ours, theirs = [], []
             for _ in range(3):
-                theirs.append(_gnuradio("receive", f"{folder}/air", f"{folder}/got", *mode))
+                theirs.append(gnuradio("receive", f"{folder}/air", f"{folder}/got", *mode))
                 receiver, got, start = (
                     Receiver(protocol="dvb-t", sample_rate=64e6 / 7),
                     [],

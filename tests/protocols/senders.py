@@ -10,6 +10,7 @@ from blindrx import Output, Status, waveforms
 from blindrx.codes import reed_solomon
 from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.protocols.chain import Chain
+from blindrx.protocols.settings import implied
 
 FLAG = "01111110"
 PUNCTURING = {"1/2": "11", "2/3": "1101", "3/4": "110110", "5/6": "1101100110", "7/8": "11010101100110"}
@@ -118,6 +119,33 @@ def dvb(packets, rate):
     return convolve(bits_of(words[source]), rate)
 
 
+def dvb_t_cells(bits, cells, constellation):
+    """The inner interleavers and the mapping, for whole symbols from an even one on."""
+    lanes = {"qpsk": [0, 1], "16qam": [0, 2, 1, 3], "64qam": [0, 2, 4, 1, 3, 5]}[constellation]
+    size = len(lanes)
+    dealt = bits[: len(bits) // (cells * size) * cells * size].reshape(-1, 126, size)[..., np.argsort(lanes)]
+    y = [
+        np.roll(dealt[..., e], -shift, 1).reshape(-1, cells)
+        for e, shift in enumerate([0, 63, 105, 42, 21, 84][:size])
+    ]
+    sizes = np.array({2: [1], 4: [3, 1], 6: [7, 5, 1, 3]}[size])
+    i, q = (
+        (1.0 - 2 * y[k]) * sizes[sum(bit << n for n, bit in enumerate(y[k + 2 :: 2][::-1]))] for k in (0, 1)
+    )
+    words = (i + 1j * q) / np.sqrt(2 * np.mean(sizes**2))
+    taps, wires = {1512: ([0, 3], "0751826934"), 6048: ([0, 1, 4, 6], "5b30a8692417")}[cells]
+    register, order = [0] * len(wires), []
+    for n in range(2 << len(wires)):
+        register = [*register[1:], sum(register[tap] for tap in taps) % 2] if n != 2 else [1, *register[1:]]
+        order.append(
+            n % 2 << len(wires)
+            | sum(bit << int(to, 16) for bit, to in zip(register[::-1], wires, strict=True))
+        )
+    order, out = [place for place in order if place < cells], np.empty_like(words)
+    out[::2, order], out[1::2] = words[::2], words[1::2, order]
+    return out
+
+
 def bpsk(bits):
     return (1.0 - 2 * bits).astype(np.complex64)
 
@@ -144,7 +172,10 @@ class Line:
     def __init__(self, protocol, constellation="bpsk", esn0_db=10.0, symbol_rate=9600, **settings):
         values = {"sample_rate": SAMPLES_PER_SYMBOL * symbol_rate, "symbol_rate": symbol_rate}
         values |= {"protocol": protocol, "constellation": constellation, **settings}
-        self.chain = Chain("single-carrier", waveforms.parse_settings("single-carrier", values))
+        waveform = "single-carrier"
+        if protocol == "dvb-t":
+            waveform, values = implied(None, {"protocol": protocol, "sample_rate": 64e6 / 7})
+        self.chain = Chain(waveform, waveforms.parse_settings(waveform, values))
         self.constellation = {"oqpsk": "qpsk", "gmsk": "bpsk"}.get(constellation, constellation)
         self.esn0_db, self.frames, self.at = esn0_db, [], 0
 

@@ -1,9 +1,13 @@
+import subprocess
 from functools import cache
 
 import numpy as np
 import pytest
 
-from tests.protocols.senders import Line, dvb, qpsk, transport_packets
+from blindrx import Receiver
+from tests.bench.protocols import gnuradio
+from tests.helpers import receive
+from tests.protocols.senders import Line, dvb, dvb_t_cells, noisy, qpsk, transport_packets
 
 PACKETS = transport_packets(np.random.default_rng(0), 120)
 NUMBERS = {packet.tobytes(): n for n, packet in enumerate(PACKETS)}
@@ -73,3 +77,43 @@ def test_a_signal_that_starts_late_in_a_run_is_decoded_from_its_start():
 def test_random_symbols_and_a_wrong_rate_give_nothing():
     assert not satellite().run(qpsk(np.random.default_rng(0).integers(0, 2, 200_000))).data
     assert not satellite(code_rate="3/4").run(symbols()).data
+
+
+@pytest.mark.parametrize(
+    ("mode", "name", "rate", "esn0_db", "first"),
+    [
+        ("2k", "qpsk", "7/8", 8, 0),
+        ("2k", "16qam", "1/2", 8.8, 3),
+        ("8k", "16qam", "5/6", 13.5, 0),
+        ("8k", "64qam", "2/3", 16, 1),
+    ],
+)
+def test_dvb_t_from_an_even_or_odd_symbol_near_its_threshold(mode, name, rate, esn0_db, first):
+    cells = dvb_t_cells(dvb(PACKETS, rate), {"2k": 1512, "8k": 6048}[mode], name)
+    line = Line("dvb-t", name, esn0_db).run(cells[first:].ravel(), 5000)
+    found = numbers(line)
+    assert found == list(range(found[0], found[-1] + 1))
+    assert len(found) > 108 * (len(cells) - first - 1.2) / len(cells)
+    assert line.status.variant == {"code_rate": rate, "mode": mode}
+
+
+def test_dvb_t_follows_a_change_of_constellation():
+    line = Line("dvb-t", "qpsk", 20).run(dvb_t_cells(dvb(PACKETS, "1/2"), 1512, "qpsk").ravel())
+    line.constellation, before = "64qam", len(line.frames)
+    line.run(dvb_t_cells(dvb(PACKETS, "3/4"), 1512, "64qam").ravel())
+    assert min(before, len(numbers(line)) - before) > 100
+
+
+def test_dvb_t_from_gnu_radios_transmitter(tmp_path):
+    if subprocess.run(
+        ["sh", "-c", "/usr/bin/python3 -c 'import gnuradio.dtv'"], capture_output=True
+    ).returncode:
+        pytest.skip("needs GNU Radio")
+    packets = transport_packets(np.random.default_rng(1), 800)
+    packets.tofile(tmp_path / "sent")
+    gnuradio("send", tmp_path / "sent", tmp_path / "air", 2048, 64, "16qam", "3/4")
+    samples = np.fromfile(tmp_path / "air", np.complex64)[40_001:]
+    outputs = receive(Receiver(protocol="dvb-t", sample_rate=64e6 / 7), noisy(samples / samples.std(), 16))
+    stream = b"".join(frame.data for output in outputs for frame in output.frames)
+    assert stream in packets.tobytes()
+    assert len(stream) > 650 * 188

@@ -105,6 +105,17 @@ def test_with_no_file_decode_lists_the_frames_as_text(recording, capsys):
     assert lines == ["N0CALL-7>CQ,RELAY: Hello <0x1b>[2J world", "N0CALL-7>CQ,RELAY: c0dbdc"]
 
 
+def test_the_protocol_is_the_only_setting_needed(recording, capsys):
+    on_air(bpsk(ax25(20 * SENT))).tofile("a.cf32")
+    assert main(["decode", "a.cf32", "--sample-rate=38400", "--protocol=ax25", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["frames"] >= 39
+
+
+def test_a_signal_that_cannot_carry_the_protocol_is_not_taken(recording, capsys):
+    on_air(qpsk(np.random.default_rng(0).integers(0, 2, 8000))).tofile("a.cf32")
+    assert main(["decode", "a.cf32", "--sample-rate=38400", "--protocol=ax25"]) == 1
+
+
 def test_a_file_that_the_protocol_cannot_fill_is_refused(recording, capsys):
     assert main([*recording, "-o", "a.ts"]) == main([*recording[:-1], "-o", "a.kiss"]) == 2
     assert capsys.readouterr().err.count("--protocol") == 2

@@ -11,8 +11,9 @@ from blindrx.detect.known import Known
 from blindrx.dsp import evidence
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.pipeline import Receiver
+from blindrx.protocols.settings import fits
 from blindrx.results import Output
-from blindrx.settings import SettingsError
+from blindrx.settings import ProtocolSettings, SettingsError
 from blindrx.waveforms._continuous.release import mer_db
 
 CONSTELLATIONS = tuple(dict.fromkeys(["qpsk", "bpsk", "16qam", "8psk", "64qam", "256qam"]))
@@ -48,8 +49,11 @@ class Trials:
         """None if the guess is impossible, or at odds with what the user gave."""
         if waveform not in self.known.waveforms or self.count >= MOST_TRIALS:
             return None
-        try:
-            return Receiver(waveform, **{**guess, **self.known.values})
+        values = {**guess, **self.known.values}
+        try:  # a trial needs only symbols
+            return Receiver(
+                waveform, **{k: v for k, v in values.items() if k not in ProtocolSettings.model_fields}
+            )
         except SettingsError:
             return None
 
@@ -91,6 +95,8 @@ class Trials:
             values["constellation"] = str(receiver.status.constellation)
             if values["constellation"] == UNKNOWN and mer_db(noise) < _NAMELESS_DB:
                 return None
+        if not fits(waveform, values):
+            return None
         certain = power < _BEYOND_DOUBT * alphabet.spacing**2 and not _repeats(longest)
         lock = Lock(
             waveform, values, outputs, mer_db(noise), offset, fit * len(symbols), certain, receiver.channel()

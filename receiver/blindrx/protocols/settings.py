@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from blindrx.settings import Settings, fold_case, wrong
+from blindrx import waveforms
+from blindrx.settings import Settings, SettingsError, fold_case, wrong
 
 _BINARY = ("bpsk", "pi2-bpsk", "msk", "gmsk")
 _CONSTELLATIONS = {"ax25": _BINARY, "ccsds": (*_BINARY, "qpsk", "oqpsk"), "dvb-s": ("qpsk",)}
@@ -35,3 +36,13 @@ def require_fit(waveform: str, settings: Settings) -> None:
         raise wrong("protocol", protocol, f"it needs {needed}, not {traits.fixed_constellation}")
     if settings.polarity and waveform != "fsk":
         raise wrong("polarity", settings.polarity, "only fsk has one: a carrier's phase is new in each run")
+
+
+def fits(waveform: str, values: Mapping[str, Any]) -> bool:
+    """Whether a signal that inspection found can carry the protocol, if one is given."""
+    try:
+        if values.get("protocol"):
+            require_fit(waveform, waveforms.parse_settings(waveform, values))
+    except SettingsError:
+        return False
+    return True
