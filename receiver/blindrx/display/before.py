@@ -50,9 +50,8 @@ def eye(samples: Array, rate: float, offset: float, traits: Traits, discriminate
         reach = _WIDEST_FSK / step if np.iscomplexobj(recent) else min(_WIDEST_FSK / step, abs(offset) / rate)
         tuned = _own_band(_tuned(recent, offset / rate), reach)
         frequency = np.angle(tuned * np.roll(tuned, 1).conj())
-    fine, step = _oversampled(
-        frequency - frequency.mean(), step, 1.0
-    )  # wide, as the pulses are not Nyquist's
+    fine, step = _oversampled(frequency, step, 1.0)  # wide, as the pulses are not Nyquist's
+    fine -= np.percentile(fine.real, (10, 90)).mean()  # the mean would follow the data
     phases = _best_phase(fine, step) + np.linspace(-1, 1, 2 * _PHASES + 1)
     rows = np.stack([_read(fine, step, phase).real for phase in phases], axis=1)
     return np.asarray(rows / (math.sqrt(np.mean(rows[:, _PHASES] ** 2)) or 1), np.float32)

@@ -81,9 +81,9 @@ def test_trouble_comes_first_among_hundreds(page):
         cards, overall = page.locator("#cards a"), page.locator("#overall")
         expect(overall).to_have_text("297 of 300 streams locked · 1 waiting · 3 in trouble")
         assert overall.evaluate("node => node.scrollWidth <= node.clientWidth")
-        assert cards.locator("b").all_inner_texts()[:4] == ["ch299", "ch100", "ch200", "ch0"]
+        assert cards.locator("b").all_inner_texts()[:4] == ["ch299", "ch200", "ch100", "ch0"]
         for n, (tone, words) in enumerate(
-            [("bad", "No input for 3 min"), ("warn", "clipping"), ("warn", "Searching")]
+            [("bad", "No input for 3 min"), ("warn", "Searching"), ("warn", "clipping")]
         ):
             expect(cards.nth(n)).to_have_class(tone)
             expect(cards.nth(n)).to_contain_text(words)

@@ -36,7 +36,7 @@ def test_silence_is_trouble_except_from_a_sender_of_bursts():
 
 def test_a_closed_stream_is_no_trouble_and_a_failed_one_is():
     streams = [
-        Staged("gone", replace(WAITING, reason="closed: its signal has gone")),
+        Staged("gone", replace(WAITING, reason="closed: its signal has gone", warnings=("sheds",))),
         Staged("fine"),
         Staged("broken", replace(WAITING, reason="the stream failed, and will start again")),
     ]

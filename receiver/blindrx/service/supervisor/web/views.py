@@ -90,12 +90,14 @@ def _standing(stream: StreamState) -> _Standing:
     if silence > _STALE_SECONDS and state not in ("down", "starting", "closed"):
         state = "stalled"
     tone = _TONES.get(state, "calm")
-    tone = "warn" if status.warnings and tone != "bad" else tone
+    tone = "warn" if status.warnings and tone != "bad" and state != "closed" else tone
     return _Standing(stream, status, state, tone, silence if state == "stalled" else None)
 
 
-def _rank(standing: _Standing) -> tuple[int, bool]:
-    return _URGENCY.get(standing.tone, len(_URGENCY)), standing.state == "closed"
+def _rank(standing: _Standing) -> tuple[int, bool, bool]:
+    """One that fails comes before one that only warns, since an input's warning is on all its streams."""
+    works = _TONES.get(standing.state) not in _URGENCY
+    return _URGENCY.get(standing.tone, len(_URGENCY)), works, standing.state == "closed"
 
 
 def _summary(standing: _Standing) -> dict[str, Any]:

@@ -58,8 +58,8 @@ function drawBands(chart, bands, chosen) {
   }
 }
 
-export function drawWaterfall(chart, { name, input, view, bands, time }) {
-  remember(input, view?.spectrum, time);
+export function drawWaterfall(chart, { name, input, view, bands, time, chosen }) {
+  remember(input, ["stalled", "down"].includes(chosen.state) ? null : view?.spectrum, time); // an old look is no new row
   if (!memory.rows.length) return chart.empty(view ? "No samples" : "Waiting for the receiver");
   const visible = bands.filter(({ low, high }) => high > -memory.edge && low < memory.edge);
   chart.begin("drawn", `seconds ago; ${visible.length === 1 ? "the stream is" : `${visible.length} streams are`} marked above`);
