@@ -87,6 +87,7 @@ def _start_service(args: argparse.Namespace, radio: Radio, source: str) -> Servi
     from blindrx.service import Service, parse_config
 
     values = {"waveform": radio.waveform, **radio.values, "input": source, "status_interval": 0.2}
+    values["overload"] = "wait"  # the simulator may be slower than real time, which is no wrong sample_rate
     values |= options.given_values(args, _ADDRESSES)
 
     def start(*moved: str) -> Service:

@@ -15,6 +15,7 @@ import textwrap
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from blindrx.cli.parser import Parser
 from blindrx.cli.terminal import say
@@ -62,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _print_in_any_locale() -> None:
     """What the locale cannot encode is escaped, but a file's name goes out as the bytes that it came as."""
 
-    def escape(error: UnicodeError) -> tuple[str | bytes, int]:
+    def escape(error: Any) -> tuple[str | bytes, int]:
         try:
             return codecs.lookup_error("surrogateescape")(error)
         except UnicodeError:

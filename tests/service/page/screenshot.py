@@ -28,5 +28,5 @@ RADIOS = {
 if __name__ == "__main__":
     with station(RADIOS, size=32_768, pause=0.032768) as service, browser_page(color_scheme="dark") as page:
         page.goto(service.url)
-        page.wait_for_timeout(55_000)  # so that the history and the waterfall fill their plots
+        page.wait_for_timeout(50_000)  # so that the history and the waterfall fill their plots
         Image.open(io.BytesIO(page.screenshot(full_page=True))).convert("RGB").save(PICTURE, optimize=True)

@@ -42,6 +42,7 @@ def station(radios, silent=(), size=8192, pause=0.05, **overrides):
                 closing(IqPublisher("tcp://127.0.0.1:0", radio.settings.sample_rate))
             )
             own = {"input": sender.endpoint, "waveform": radio.waveform, "max_delay": 60, "idle_flush": 10}
+            own["overload"] = "wait"  # so that the simulator's pace is not judged
             senders[name], streams[name] = sender, radio.values | own | overrides.get(name, {})
         config = parse_config({"output": "tcp://127.0.0.1:0", "http": "127.0.0.1:0", "streams": streams})
         service = stack.enter_context(Service(config))
