@@ -1,7 +1,7 @@
 """Measures clipping, at any scale: values pile up on a rail, far more than just below it."""
 
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.kernel import kernel
 from blindrx.dsp.jit.types import C8_2D, Record
 from blindrx.frontend.guard import TILE
 
@@ -18,7 +18,7 @@ class Clipping(Record):
     share: float
 
 
-@entry
+@kernel
 def measure(s: Clipping, data: C8_2D, at: int, count: int) -> None:
     for first in range(at, at + count - TILE + 1, TILE):
         s.skipped = (s.skipped + 1) % _SKIPPED

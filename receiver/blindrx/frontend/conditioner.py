@@ -4,17 +4,51 @@ It works in tiles that are fixed by input index, so where the input is cut chang
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import SampleBuffer
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.pinned import new_box, pin, unpinner
+from blindrx.dsp.jit.types import C8_2D, I8_1D
 from blindrx.frontend import clipping, dc, imbalance
 from blindrx.frontend.guard import LOOKAHEAD, TILE, Measures, clean
 
 _FIRST_GROUPS = 8  # held back once, at the very start, so that the first samples are free of DC too
 _LARGEST_GROUP = 256
 _WARNING_SECONDS = 10
+
+
+class _State(NamedTuple):
+    offsets: dc.Offsets
+    imbalances: imbalance.Imbalances
+    clipping: clipping.Clipping
+    measures: Measures
+
+
+_unpin = unpinner(_State)
+
+
+@entry
+def _pin(state: _State, box: I8_1D) -> None:
+    pin(state, box)
+
+
+@entry
+def _condition(
+    box: I8_1D, data: C8_2D, at: int, count: int, end: int, group: int, hold: int
+) -> tuple[int, float]:
+    """Returns how many samples it blanked, and the level."""
+    s = _unpin(box)
+    blanked, level = clean(data, at, count, end, s.measures), 0.0
+    clipping.measure(s.clipping, data, at, count)
+    dc.remove(s.offsets, data, at, count, s.measures, group, hold)
+    imbalance.correct(s.imbalances, data, at, count, s.measures, group, hold)
+    for row in range(len(data)):
+        level += s.offsets[row].level / len(data)
+    return blanked, level
 
 
 class Conditioner:
@@ -26,12 +60,16 @@ class Conditioner:
         # A group spans many symbols, so that the means of neighbouring groups are independent.
         self._group = min(math.ceil(oversampling - 1e-6), _LARGEST_GROUP)
         self._hold = _FIRST_GROUPS * self._group
-        self._dc = np.zeros(antennas, dc.Offset.fields)
-        self._imbalance, self._clipping = (
+        offsets, imbalances = (
+            np.zeros(antennas, dc.Offset.fields),
             np.zeros(antennas, imbalance.Imbalance.fields),
-            clipping.Clipping.new(),
         )
-        self._measures = _new_measures(np.zeros((antennas, 1)), 0)
+        self._state = _State(
+            offsets, imbalances, clipping.Clipping.new(), _new_measures(np.zeros((antennas, 1)), 0)
+        )
+        self._box, self._room = new_box(), 0
+        self.level = 0.0
+        """The input's power, without DC."""
         self._done = self._seen = self._warn_until = 0
         self._warning_span = max(_WARNING_SECONDS * math.ceil(sample_rate), 1 << 15)
 
@@ -58,15 +96,10 @@ class Conditioner:
         return self._input.end - self._done
 
     @property
-    def level(self) -> float:
-        """The input's power, without DC."""
-        return float(sum(self._dc["level"].tolist())) / len(self._dc)
-
-    @property
     def warnings(self) -> tuple[str, ...]:
         faults = {
             "the input holds spikes, NaN or Inf, which were blanked": self._seen < self._warn_until,
-            "the input is clipping: lower the radio's gain": self._clipping.share > clipping.HARMFUL,
+            "the input is clipping: lower the radio's gain": self._state.clipping.share > clipping.HARMFUL,
         }
         return tuple(warning for warning, holds in faults.items() if holds)
 
@@ -75,16 +108,18 @@ class Conditioner:
         at = self._done - source.origin
         if not count:
             return source.data[:, :0]
-        if tiles > self._measures.means.shape[1]:
-            self._measures = _new_measures(self._measures.powers[:, :1], 2 * tiles)
+        if tiles > self._room:
+            self._room = 2 * tiles
+            self._state = self._state._replace(
+                measures=_new_measures(self._state.measures.powers[:, :1], 2 * tiles)
+            )
+            _pin(self._state, self._box)
         self._seen += count
-        if blanked := clean(source.data, at, count, source.end - source.origin, self._measures):
+        end = source.end - source.origin
+        blanked, self.level = _condition(self._box, source.data, at, count, end, self._group, self._hold)
+        if blanked:
             self.blanked += blanked
             self._warn_until = self._seen + self._warning_span
-        clipping.measure(self._clipping, source.data, at, count)
-        work = source.data, at, count, self._measures, self._group, self._hold
-        dc.remove(self._dc, *work)
-        imbalance.correct(self._imbalance, *work)
         self._done, self._hold = self._done + count, 0
         source.discard(self._done)
         return source.data[:, at : at + count]

@@ -13,7 +13,7 @@ from typing import Annotated
 
 from blindrx.arrays import Array
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import (
     C8_2D,
@@ -85,7 +85,7 @@ def _learn(s: Offset, mean: complex, power: float) -> None:
     s.applied = s.estimate if significant else 0j
 
 
-@entry
+@kernel
 def remove(state: Offsets, data: C8_2D, at: int, count: int, m: Measures, group: int, hold: int) -> None:
     """Subtracts the offsets in place, from what `guard.clean` measured. The first `hold` tiles share one."""
     tiles = (count + TILE - 1) // TILE

@@ -6,7 +6,7 @@ import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import (
     C8_2D,
@@ -78,7 +78,7 @@ def _measure(data: Samples, row: int, at: int, count: int) -> tuple[complex, com
     return total / count, square / count, energy / count, float(v.largest(peaks)) ** 2
 
 
-@entry(allocates=True)
+@kernel
 def clean(data: C8_2D, at: int, count: int, end: int, m: Measures) -> int:
     """Cleans `count` columns in place, looking no further than column `end`, and counts the blanked."""
     blanked = 0

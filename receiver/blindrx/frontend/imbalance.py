@@ -13,7 +13,7 @@ from typing import Annotated
 
 from blindrx.arrays import Array
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import C8_2D, Of, Record
 from blindrx.frontend.guard import TILE, Measures
@@ -57,7 +57,7 @@ def _learn(s: Imbalance, found: complex) -> None:
     s.applied = s.estimate * (share / (1 + math.sqrt(1 - size)) if share else 0.0)
 
 
-@entry
+@kernel
 def correct(state: Imbalances, data: C8_2D, at: int, count: int, m: Measures, group: int, hold: int) -> None:
     """In place, after `dc.remove`, which leaves its offsets in `m`. The first `hold` tiles share one w."""
     tiles = (count + TILE - 1) // TILE

@@ -90,7 +90,7 @@ def paired_lines(x: Samples, lowest: float, highest: float) -> Pair | None:
     distances = np.arange(len(score)) - (first := int((total * (score > surely)).argmax()))
     possible = (abs(distances) >= 2 * lowest * size - 2) & (abs(distances) <= 2 * highest * size + 2)
     nearer = 1 + abs(abs(distances) - (lowest + highest) * size)  # places nearer to the middle of the range
-    is_line = possible & (score > np.log(nearer) + (_MARGIN if highest > 1.1 * lowest else _MARGIN / 2))
+    is_line = possible & (score > np.log(nearer) + (_MARGIN if highest > 1.1 * lowest else 0.75 * _MARGIN))
     second = int(((score - np.log(nearer)) * is_line).argmax())
     if not (score[first] > surely and is_line[second] and total[second] > _BALANCE * total[first]):
         return None

@@ -28,6 +28,7 @@ from blindrx.waveforms._continuous.tones import Notch, find_tones
 from blindrx.waveforms.contract import Demodulator, Finding, Locate, Solution, Tracker
 
 _DEEPEST_NOTCH = 300  # in amplitude: what is left of a stronger tone is the notch's own error
+_CARRIER_SECONDS = 0.02
 _NOTCH_GAIN_DB = 0.2
 _LEARNING_WINDOWS = 4  # times the first: fewer symbols may fit a named alphabet by chance
 
@@ -57,6 +58,7 @@ class ContinuousEngine:
         self._run = self._new_run()
         self._gain = 1.0
         self._settled = 0  # samples before this one have been put out, or given up
+        self._measured_at = 0  # where the carrier that outputs state was last read
         self._acquired_at = 0  # the start of the window that gave the present lock
         self._reason = Reason(self._sizes, self._diagnose)
         self._losses = dict.fromkeys(LOSS_REASONS, 0)
@@ -122,9 +124,11 @@ class ContinuousEngine:
                 stretch = self._tracker.advance(view, final)
                 if stretch is None:
                     return outputs
-                self._run.carrier_offset = float(self._tracker.estimates().carrier_offset)
+                if self._settled >= self._measured_at + _CARRIER_SECONDS * self.rate or not self._run.end:
+                    self._run.carrier_offset = float(self._tracker.estimates().carrier_offset)
+                    self._measured_at = self._settled
                 outputs += self._run.add(stretch)
-                is_lost = stretch.verdicts[-1] == lock.LOST
+                is_lost = stretch.verdicts.item(-1) == lock.LOST
                 outputs += self._run.close() if is_lost else []
                 self._settled = max(self._settled, int(self._run.end or 0))
                 if not is_lost:

@@ -37,7 +37,7 @@ class Run:
         """Once it is closed: the power of the symbols that were dropped, over what it should have been."""
 
     def add(self, stretch: Stretch) -> list[Output]:
-        if self._held is None and not stretch.verdicts.any():
+        if self._held is None and not np.count_nonzero(stretch.verdicts):
             return self._release(stretch)
         stretch = self._held.then(stretch) if self._held else stretch
         ends = np.flatnonzero(stretch.verdicts & lock.DOUBTFUL == 0) + 1
@@ -77,7 +77,7 @@ class Run:
                 kept = evidence.extent(stretch.symbols[:, ::-1], stretch.noise[:, ::-1], self._alphabet)
                 stretch = stretch.part(count - max(kept - kept % self._cell, self._cell), count)
             self.start = float(stretch.positions[0])
-        self.end = float(stretch.positions[-1])
+        self.end = stretch.positions.item(-1)
         if self._min_mer_db is None:
             return [self._output(stretch)]
         outputs = []
@@ -91,6 +91,6 @@ class Run:
     def _output(self, stretch: Stretch) -> Output:
         continues, self._continues = self._continues, True
         symbols, noise = np.ascontiguousarray(stretch.symbols), np.ascontiguousarray(stretch.noise)
-        index = self._locate(float(stretch.positions[0]))
+        index = self._locate(stretch.positions.item(0))
         fields = symbols, index, continues, noise, self._alphabet.name, None, self.carrier_offset
         return Output(*fields, frame_offset=stretch.frame_offset, frame_length=stretch.frame_length)

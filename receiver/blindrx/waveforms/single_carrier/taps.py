@@ -58,10 +58,14 @@ def preconditioner(covariance: Array, lags: int, is_real: bool, loading: float) 
     `loading` is the share of the mean power that is added to the diagonal.
     """
     size = len(covariance)
-    loaded = covariance + loading * covariance.trace().real / size * np.eye(size)
-    _, inverse, failed = lapack.zposv(loaded, np.eye(size))
+    loaded = np.array(covariance.real if is_real else covariance)
+    loaded.ravel()[:: size + 1] += loading * covariance.trace().real / size
+    factorise, invert = (lapack.dpotrf, lapack.dtrtri) if is_real else (lapack.zpotrf, lapack.ztrtri)
+    root, failed = factorise(loaded)
     if failed:
         raise np.linalg.LinAlgError("the samples have no covariance")
+    root = invert(root)[0]
+    inverse = root @ root.conj().T
     count = size if is_real else 2 * size
     result = aligned(count, -(-count // 16) * 16, dtype=np.float32)
     if is_real:

@@ -13,8 +13,9 @@ from blindrx.dsp.decide import decide_vector
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.pinned import pin, unpinner
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, U1_1D, Record
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, I8_1D, U1_1D, Record
 from blindrx.dsp.loops import steer_clock
 from blindrx.dsp.resample import lead, length
 from blindrx.waveforms.single_carrier.sampling import Sampling, fill
@@ -52,6 +53,8 @@ class State(Record):
     until_review: int
     reviewed_noise: float
     """Updates until the next review, and the noise at the last."""
+    until_renewal: int
+    """Tiles until a stale R may be renewed again."""
     noise: float
     """The stated noise, smoothed."""
 
@@ -188,9 +191,17 @@ def _move_on(m: Machine) -> None:
         s.column = 0
 
 
+_unpin = unpinner(Machine)
+
+
+@entry
+def pin_machine(m: Machine, box: I8_1D) -> None:
+    pin(m, box)
+
+
 @entry
 def track(
-    m: Machine,
+    box: I8_1D,
     data: C8_2D,
     origin: int,
     end: int,
@@ -199,30 +210,29 @@ def track(
     noise: F4_1D,
     verdicts: U1_1D,
     positions: F8_1D,
+    arrival: float,
     done: int,
-) -> int:
+) -> tuple[int, bool]:
     """Does tiles from number `done`, as long as they need only the sampler's samples before `reach`.
 
     It stops when the outputs are full, after a lost tile, or when a review is due, and returns how far it
-    got. `positions` gets the sample at which each tile's first window starts, and then the next tile's.
+    got and whether one is. `positions` gets the sample at which each tile's first symbol arrives, `arrival`
+    after its window starts, and then the next tile's.
     """
+    m = _unpin(box)
     s, f, sampler, lags = m.s, m.follower, m.sampling.sampler, len(m.past)
     while True:
         waiting = 0 if s.filled else lags
-        positions[done] = sampler.whole + (sampler.fraction + 2 * (waiting - lags) * sampler.step)
-        if (
-            done == len(verdicts)
-            or s.until_review <= 0
-            or m.learner.pace.stale
-            or (done and verdicts[done - 1] == lock.LOST)
-        ):
-            return done
-        if sampler.fraction + 2 * (waiting + s.tile) * sampler.step > reach - sampler.whole - length(
-            m.sampling.interpolator
-        ):
-            return done
+        positions[done] = sampler.whole + (sampler.fraction + 2 * (waiting - lags) * sampler.step) + arrival
+        if done and verdicts[done - 1] == lock.LOST:
+            return done, False
+        if s.until_review <= 0 or (m.learner.pace.stale and s.until_renewal <= 0):
+            return done, True
+        needed = sampler.fraction + 2 * (waiting + s.tile) * sampler.step + length(m.sampling.interpolator)
+        if done == len(verdicts) or needed > reach - sampler.whole:
+            return done, False
         fill(m.sampling, data, origin, end, m.window, lags - waiting, waiting + s.tile)
-        s.filled, s.unlearned = True, s.unlearned + 1
+        s.filled, s.unlearned, s.until_renewal = True, s.unlearned + 1, s.until_renewal - 1
         _equalize(m)
         verdicts[done] = verdict = follow(f, s.tile, m.table)
         _remember(m)

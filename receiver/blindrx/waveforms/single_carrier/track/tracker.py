@@ -12,6 +12,7 @@ import numpy as np
 from blindrx.arrays import Samples, aligned
 from blindrx.dsp import evidence, fir, lock
 from blindrx.dsp.buffer import SLACK, View
+from blindrx.dsp.jit.pinned import new_box
 from blindrx.dsp.loops import advance
 from blindrx.dsp.resample import lead
 from blindrx.waveforms.contract import Estimates, Stretch
@@ -28,6 +29,7 @@ from blindrx.waveforms.single_carrier.track.follower import new_follower
 from blindrx.waveforms.single_carrier.track.learning import new_learner
 
 _MOVING_REVIEW, _STILL_REVIEW = 128, 512  # updates
+_RENEWAL_TILES = 4  # at least, between renewals of R, each of which costs as much as 30 tiles
 _LARGEST_GAIN = 30.0
 _KEPT_TILES = 32
 _KEPT_LEAD = 32  # symbols of an unmodulated lead: a longer one cannot be told from a stray tone
@@ -66,42 +68,32 @@ class _Pass:
             start.past.astype(np.complex64),
         )
         self.s.cursor = _cursor(design.taps[:branches])
-
-    @property
-    def needs_from(self) -> int:
+        self._box = new_box()
+        loop.pin_machine(self._machine, self._box)
+        self._tile, self._least_samples = tile, 0.95 * tile * layout.samples_per_symbol
         # A review may move the window back by half its length, and fills it again.
-        return self._sampler.whole - math.ceil((4 * self._layout.lags + 4) * self._sampler.step)
+        self._looks_back = math.ceil((1.1 * lags + 3) * layout.samples_per_symbol)
+        self.needs_from = self._sampler.whole - self._looks_back
 
     def run(self, view: View, reach: int, most: float = math.inf) -> Stretch | None:
         """At most so many tiles, of those that need only samples before `reach`."""
-        s, tile = self.s, self._layout.tile
-        room = min(int((reach - self._sampler.whole) / (1.9 * tile * self._sampler.step)), most)
-        if room < 1:
+        tile = self._tile
+        if (count := int(min((reach - self.needs_from) / self._least_samples, most))) < 1:
             return None
-        count = int(room)
         symbols, noise = np.empty(count * tile, np.complex64), np.empty(count * tile, np.float32)
-        verdicts, positions, done = np.empty(count, np.uint8), np.empty(count + 1), 0
-        while True:
-            first = done
-            done = loop.track(self._machine, *view, reach, symbols, noise, verdicts, positions, done)
-            positions[first : done + 1] += self._arrival
-            if (done and verdicts[done - 1] == lock.LOST) or not (
-                s.until_review <= 0 or self._machine.learner.pace.stale
-            ):
-                break
-            if not self._review():
-                verdicts[max(done - 1, 0)], done = lock.LOST, max(done, 1) if done else 0
+        verdicts, positions, done, is_due = np.empty(count, np.uint8), np.empty(count + 1), 0, True
+        while is_due:
+            done, is_due = loop.track(
+                self._box, *view, reach, symbols, noise, verdicts, positions, self._arrival, done
+            )
+            if is_due and not self._review():
+                verdicts[max(done - 1, 0)] = lock.LOST
                 self._machine.follower.now.judge.over_noise = -math.inf
+        self.needs_from = int(positions.item(done) - self._arrival) - self._looks_back
         if not done:
             return None
-        bounds = np.arange(0, (done + 1) * tile, tile)
-        return Stretch(
-            symbols[None, : done * tile],
-            noise[None, : done * tile],
-            verdicts[:done],
-            bounds,
-            positions[: done + 1],
-        )
+        end, bounds = done * tile, np.arange(0, (done + 1) * tile, tile)
+        return Stretch(symbols[None, :end], noise[None, :end], verdicts[:done], bounds, positions[: done + 1])
 
     def overhang(self, distances: np.ndarray) -> np.ndarray:
         """The error power of symbols so many samples before the input's end, from the taps beyond it."""
@@ -125,7 +117,9 @@ class _Pass:
         wanted = min(
             int(2 * tile * max(self._machine.learner.pace.span, 2)), self.s.clean, (_KEPT_TILES - 2) * tile
         )
-        rows = history[:, np.arange(column - wanted, column) % (_KEPT_TILES * tile)]
+        rows = history[:, max(column - wanted, 0) : column]
+        if wanted > column:
+            rows = np.hstack([history[:, _KEPT_TILES * tile - wanted + column : _KEPT_TILES * tile], rows])
         return rows[:-1], rows[-1, lags:]
 
     def _review(self) -> bool:
@@ -138,6 +132,7 @@ class _Pass:
             self.loops.gain, self.loops.noise = self.loops.gain / gain, self.loops.noise * gain**2
         pace, (rows, targets) = machine.learner.pace, self.recent()
         is_due, pace.stale, taps = s.until_review <= 0, False, machine.learner.taps.rows
+        s.until_renewal = _RENEWAL_TILES
         noise = self.loops.noise * abs(self.loops.gain) ** 2
         if is_due:
             self._review_interval = min(
@@ -192,6 +187,7 @@ class _Pass:
         self._machine = machine._replace(
             learner=learner, table=new_table(lags if len(design.taps) > branches else 0)
         )
+        loop.pin_machine(self._machine, self._box)
 
 
 def _cursor(taps: Samples) -> int:
