@@ -96,10 +96,13 @@ class Rig:
         return result
 
 
+def config_of(**values):
+    return parse_config(BASE | {"idle_flush": 0.2, "status_interval": 0.05, "max_delay": 600} | values)
+
+
 @contextmanager
-def serving(keys=None, topics=(), **values):
-    config = parse_config(BASE | {"idle_flush": 0.2, "status_interval": 0.05, "max_delay": 600} | values)
-    with Service(config) as service:
+def serving(keys=None, topics=(), reloadable=False, **values):
+    with Service(config_of(**values), reloadable) as service:
         assert service.wait_until_ready(COLD_START)
         with Subscriber(service.output, *topics, **keys or {}) as subscriber:
             rig = Rig(service, subscriber)

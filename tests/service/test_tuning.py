@@ -45,3 +45,12 @@ def test_signal_frequency_follows_every_retune():
     for frequency, offset in [(100e6, 100e3), (100.3e6, -200e3), (200e6, -99.9e6), (100e6, 100e3)]:
         assert follower.update(stating(frequency=frequency))
         assert follower.guess.center_offset == offset
+
+
+def test_a_small_retune_starts_no_trial_and_a_large_one_does():
+    follower = tuning(center_offset=5e3)
+    for frequency in (100e6, 100e6 + 1, 100e6 - 900):
+        follower.update(stating(frequency=frequency), reach=1000)
+        assert (follower.guess.center_offset, follower.is_on_trial) == (5e3, False)
+    follower.update(stating(frequency=100.1e6), reach=1000)
+    assert follower.is_on_trial

@@ -160,15 +160,17 @@ def test_a_crashed_or_wedged_worker_is_replaced():
             samples, sent = signal(40_000, seed=life)
             send(radio, samples)
             rig.expect(sent)
-            rig.await_flush(radio.index)
+            rig.await_flush(40_000 * (life + 1))
             runs.append(rig.messages("symbols")[0].header["run"])
             if blow:
                 os.kill(worker.pid, blow)
+                send(radio, samples[:, :10_000])  # which no worker ever reads
             if blow == signals.SIGSTOP:
                 until(lambda: get(health) == (503, "stuck: rx0\n"))
                 assert rig.metric("worker_up") == 0
         assert rig.metric("worker_restarts_total") == 2
-        assert rig.metric("input_samples_total") == 120_000
+        assert rig.metric("input_samples_total") == rig.metric("processed_samples_total") == 120_000
+        assert rig.metric("missing_samples_total") == 20_000 == radio.index - 120_000
         assert len(set(runs)) == 3
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from blindrx import waveforms
 from blindrx.arrays import Samples
 from blindrx.diagnosis import Diagnosis
+from blindrx.dsp.features.spectrum import Spectrum
 from blindrx.frontend.channelizer import LEAKAGE, Channelizer, Conditioned, Passband
 from blindrx.frontend.conditioner import Conditioner
 from blindrx.pipeline import Receiver, retuned
@@ -17,6 +18,7 @@ from blindrx.results import Output, Status
 from blindrx.settings import Settings, SettingsError
 from blindrx.waveforms.contract import Finding
 
+_FLAT = 0.34  # of its rate, on each side: the least that a channel passes
 _LEAST_RATE = 0.9  # of the working rate that the waveform would have chosen from the whole input
 
 
@@ -28,6 +30,11 @@ class _Diagnosis(Diagnosis):
     def look(self, x: Samples, settings: Settings) -> Finding | None:
         cycles = (1 if settings.swap_iq else -1) * settings.center_offset / settings.sample_rate
         centred = x * np.exp(2j * np.pi * cycles * np.arange(len(x))).astype(np.complex64)
+        spectrum = Spectrum(centred[None], False)
+        if spectrum.mean[abs(spectrum.frequencies) > _FLAT].max() > max(
+            spectrum.mean.max() / 10, 3 * spectrum.floor
+        ):
+            return None  # the channel's edge cuts a signal, and what is left of that would mislead
         finding = super().look(centred, retuned(settings, 0.0))
         if finding and finding.setting == "center_offset":
             return Finding("center_offset", self.center_offset + float(finding.value))

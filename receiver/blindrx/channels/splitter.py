@@ -13,7 +13,7 @@ from blindrx.protocols.settings import implied
 from blindrx.settings import Settings
 
 _SLICE = 1 << 15  # samples that are conditioned together, and so stay in the processor's cache
-_OVERSAMPLING = 64  # of a typical channel; it sets how much the conditioner averages
+_TYPICAL_RATE = 10e3  # of a channel; it sets how much the conditioner averages
 
 
 class Splitter:
@@ -41,7 +41,7 @@ class Splitter:
         """Starts the shared front end, unless it runs already."""
         if self._front is None or antennas != self._antennas:
             self._front = (
-                Conditioner(antennas, sample_rate, _OVERSAMPLING),
+                Conditioner(antennas, sample_rate, max(sample_rate / _TYPICAL_RATE, 1)),
                 Channelizer(antennas, sample_rate),
             )
             self._antennas, self.origin = antennas, self.position

@@ -132,11 +132,13 @@ class Keeper:
 
     def _keep_writing(self) -> None:
         while True:
+            clip = self._clips.get()
             try:
-                _write(self._clips.get())
+                _write(clip)
                 self._results.append(None)
             except Exception as error:
                 self._results.append(str(error) or type(error).__name__)
+            del clip  # its samples must not outlast it while the thread waits
             self._clips.task_done()
 
 

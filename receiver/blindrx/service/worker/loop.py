@@ -41,8 +41,9 @@ from blindrx_transport.sources.rtl_tcp import rate_warnings
 _WAIT_SECONDS = 0.05
 _LONGEST_COLLECTION = _LONGEST_SERVICE = 0.02
 _LAST_WORK_SECONDS = 0.5
-# A turn costs about 0.1 ms however few samples it has, so each further stream lets the input gather longer.
-_GATHERING_FOR_EACH, _LONGEST_GATHERING = 0.002, 0.5
+# A turn costs about 0.1 ms however few samples it has. So the input gathers first, for √streams times this,
+# which lets delay and cost grow alike.
+_GATHERING_SECONDS = 0.015
 _LARGEST_BATCH = 1 << 21  # samples
 _SWITCH_SECONDS = 1e-4  # how long a thread that surveys or compiles keeps Python's lock from the loop
 
@@ -162,17 +163,15 @@ class Worker:
         first, settings = configs[0], [config.settings for config in configs]
         self._intake.configure(first.input, first.sample_rate, first.antennas)
         self._keeper.configure(orders.service)
-        self._shared.has_many = has_many = len(configs) > 1 or first.settings.all_signals
+        self._shared.has_many = len(configs) > 1 or first.settings.all_signals
         sender_can_wait = first.input.is_zeromq and first.input.socket != "sub" and len(configs) == 1
         self._sheds = any((s.overload or ("wait" if sender_can_wait else "shed")) == "shed" for s in settings)
         self._inbox.most_bytes = max(s.inbox_bytes for s in settings)
         self._inbox.most_delay = max(s.max_delay for s in settings)
         self._idle_flush = max(s.idle_flush or 0 for s in settings)
         self._idle_by_default = not all(s.idle_flush for s in settings)
-        count = sum(s.max_signals if s.all_signals else 1 for s in settings) * has_many
-        self._gathering = min(
-            count * _GATHERING_FOR_EACH, _LONGEST_GATHERING, min(s.max_delay for s in settings) / 4
-        )
+        count = sum(s.max_signals if s.all_signals else 1 for s in settings)
+        self._gathering = min(_GATHERING_SECONDS * count**0.5, min(s.max_delay for s in settings) / 4)
         self._reporter.interval = min(REPORT_SECONDS, *(s.status_interval for s in settings))
         self._change_streams({stream.config.name: stream for stream in orders.streams})
         self._bands = [stream for stream in self._streams.values() if isinstance(stream, BandStream)]

@@ -375,6 +375,12 @@ class Stream:
         self._tuning.judge(0, outputs[-1].input_index >= self._trial_start)
         self.tend()
 
+    def _note_miss(self, position: int, reason: str) -> None:
+        if reason.startswith("waiting"):  # the status is slow to blame a signal, or has seen it end
+            reason = self.miss.reason if self.miss else "there was a signal, but it could not be acquired"
+        if self._heard_at is None or position > self._heard_at + _TAIL_SECONDS * (self.sample_rate or 0):
+            self.miss = Miss(self.miss.position if self.miss else position, reason)
+
     def _own_status(self) -> Status:
         """Counts the receiver's events too."""
         if not (channel := self.channel):
@@ -390,10 +396,8 @@ class Stream:
                     self.tally[name, label] += more
                     failures += more if label in _FAILURES else 0
                 self._counted[name, label] = count
-        if failures and not (self.miss or self._has_heard):
-            tail = _TAIL_SECONDS * (self.sample_rate or 0)
-            if self._heard_at is None or channel.position > self._heard_at + tail:
-                self.miss = Miss(channel.position, status.reason)
+        if failures and not self._has_heard:
+            self._note_miss(channel.position, status.reason)
         self._has_heard = False
         return status
 
