@@ -93,6 +93,23 @@ def test_advice_is_for_the_whole_input_and_never_from_part_of_a_signal(truth, ad
     assert advice in reason if advice else ": set " not in reason, reason
 
 
+@pytest.mark.parametrize(("snr_db", "symbols"), [(1, 12_000), (12, 300)])
+def test_an_idle_channel_searches_nothing_and_yet_misses_no_weak_or_brief_signal(
+    monkeypatch, snr_db, symbols
+):
+    rate, lead, searched, process = 96e3, 500_000, [], Receiver.process
+    signal = clean(rate, 10 * symbols, center_offset=-30e3, symbol_rate=9600, constellation="bpsk")[0]
+    samples = over_noise(np.pad(signal, ((0, 0), (lead, 40_000))), np.sqrt(10 / 10 ** (snr_db / 10)))
+    values, bank = {"center_offset": -30e3, "symbol_rate": 9600, "constellation": "bpsk"}, Bank(rate)
+    alone = receive(Receiver("single-carrier", sample_rate=rate, **values), samples)
+    bank.add("a", "single-carrier", **values)
+    monkeypatch.setattr(Receiver, "process", lambda self, x: searched.append(x.size) or process(self, x))
+    heard = play(bank, samples, range(0, samples.size, 20_000))["a"]
+    assert sum(searched) * bank._channels["a"].decimation < samples.size - lead // 2
+    assert heard[0].input_index == pytest.approx(lead, abs=2000)
+    assert sum(o.symbols.size for o in heard) >= sum(o.symbols.size for o in alone) - 150 > 0
+
+
 def test_wrong_use_is_refused():
     bank = Bank("480k")
     bank.add("a", "single-carrier", **QPSK)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from blindrx.frontend.channelizer import Channelizer, Passband
 
+from blindrx.frontend.channelizer import Channelizer, Passband
 from tests.helpers import noise, power_db
 
 RATE, COUNT = 400e3, 40_000

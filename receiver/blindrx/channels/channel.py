@@ -25,8 +25,8 @@ Deliver = Callable[[list[Output]], None]
 """Takes outputs whose `input_index` is a position."""
 
 _REACH = 8  # the largest retune that keeps a run, in the steps that the carrier loop follows
-_GLIDE_SECONDS, _GLIDE_STEPS = 0.5, 16
-_GENTLE = 0.01  # of the loop's largest step; no more than this needs no glide
+_GLIDE_SECONDS, _MOST_GLIDE_STEPS = 0.5, 128
+_GENTLE = 1 / 16  # of the loop's largest step: a step of a glide
 _BLAME_SYMBOLS = 1024  # a run that starts this near a retune is put down to it
 _TURN, _NARROW_TURN = 1 << 15, 1 << 17  # samples in one `work`
 _WORTH_JOINING = 1 << 13
@@ -118,7 +118,7 @@ class Channel:
             steps.append(_Step(position, jump + rest, not is_small, True))
         else:
             steps.append(_Step(position, jump, False, True))
-            count = max(_GLIDE_STEPS, math.ceil(2 * abs(rest) / step))
+            count = min(math.ceil(abs(rest) / (_GENTLE * step)), _MOST_GLIDE_STEPS)
             pause = math.ceil(_GLIDE_SECONDS * self._rate / count)
             steps.extend(_Step(position + n * pause, rest / count) for n in range(1, count + 1))
         if isinstance(self.receiver, NarrowReceiver):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from blindrx import waveforms
 from blindrx.arrays import Samples
+from blindrx.channels.squelch import FLAT, TILE, is_quiet
 from blindrx.diagnosis import Diagnosis
 from blindrx.dsp.features.spectrum import Spectrum
 from blindrx.frontend.channelizer import LEAKAGE, Channelizer, Conditioned, Passband
@@ -16,10 +17,21 @@ from blindrx.frontend.conditioner import Conditioner
 from blindrx.pipeline import Receiver, retuned
 from blindrx.results import Output, Status
 from blindrx.settings import Settings, SettingsError
-from blindrx.waveforms.contract import Finding
+from blindrx.waveforms._continuous.engine import ContinuousEngine
+from blindrx.waveforms._continuous.search import Search
+from blindrx.waveforms.contract import Finding, Geometry
 
-_FLAT = 0.34  # of its rate, on each side: the least that a channel passes
 _LEAST_RATE = 0.9  # of the working rate that the waveform would have chosen from the whole input
+_QUIET_TILES = 6  # before it dozes
+_KEPT_TILES = 2  # while it dozes; a signal may have begun too late in the last one to show
+
+
+class _BriefSearch(Search):
+    """A slow channel that never locks would keep half a minute of samples, and there may be many."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__(geometry)
+        self.limit = min(self.limit, 2 * geometry.longest + self._interval)
 
 
 class _Diagnosis(Diagnosis):
@@ -31,7 +43,7 @@ class _Diagnosis(Diagnosis):
         cycles = (1 if settings.swap_iq else -1) * settings.center_offset / settings.sample_rate
         centred = x * np.exp(2j * np.pi * cycles * np.arange(len(x))).astype(np.complex64)
         spectrum = Spectrum(centred[None], False)
-        if spectrum.mean[abs(spectrum.frequencies) > _FLAT].max() > max(
+        if spectrum.mean[abs(spectrum.frequencies) > FLAT].max() > max(
             spectrum.mean.max() / 10, 3 * spectrum.floor
         ):
             return None  # the channel's edge cuts a signal, and what is left of that would mislead
@@ -50,10 +62,15 @@ class _Inner(Receiver):
         self._tuner.leakage = max(self._tuner.leakage, LEAKAGE)
         self._diagnosis = self.diagnosis = _Diagnosis(self.settings)
         self.bandwidth = self._engine.bandwidth
+        if isinstance(engine := self._engine, ContinuousEngine) and type(engine._search) is Search:
+            engine._search = _BriefSearch(engine._sizes)
 
 
 class NarrowReceiver:
-    """Takes and counts the samples of its `passband`, but its settings are those of the whole input."""
+    """Takes and counts the samples of its `passband`, but its settings are those of the whole input.
+
+    On nothing but noise it dozes: it keeps the latest samples, and hands them on once something shows.
+    """
 
     def __init__(
         self, waveform: str, values: dict[str, Any], conditioner: Conditioner, channelizer: Channelizer
@@ -65,6 +82,10 @@ class NarrowReceiver:
         self._inner, factor = _narrowest(self.waveform, self.settings, values, conditioner, channelizer)
         self.passband = Passband(channelizer.size, factor, 0.0)
         self.steer(self.settings.center_offset)
+        low, high = self.settings.traits.band
+        self._may_doze = factor > 1 and 1.5 * (high - low) <= 2 * FLAT * self._inner.settings.sample_rate
+        self._untested = self._kept = np.zeros((self.settings.antennas, 0), np.complex64)
+        self._quiet_tiles = self._slept = 0
 
     @property
     def status(self) -> Status:
@@ -74,13 +95,24 @@ class NarrowReceiver:
         self._inner.warm_up()
 
     def process(self, samples: ArrayLike) -> list[Output]:
-        return self._relabelled(self._inner.process(samples))
+        rows, outputs = np.asarray(samples), list[Output]()
+        if self._dozes:
+            self._kept = np.concatenate([self._kept, rows], axis=1)
+        else:
+            outputs = self._inner.process(rows)
+        if outputs or not self._may_doze:
+            self._untested, self._quiet_tiles = self._kept, 0
+        else:
+            outputs = self._listen(rows)
+        return self._relabelled(outputs)
 
     def flush(self) -> list[Output]:
         return self.skip(0)
 
     def skip(self, n: int) -> list[Output]:
-        return self._relabelled(self._inner.skip(n))
+        outputs = self._wake()  # what is left is too short to be judged
+        self._untested = self._kept
+        return self._relabelled(outputs + self._inner.skip(n))
 
     def retune(self, center_offset: float) -> list[Output]:
         """Moves the mixer only: the passband lies ahead of the queue, and is moved by `steer`."""
@@ -94,6 +126,33 @@ class NarrowReceiver:
 
     def channel(self) -> Samples | None:
         return self._inner.channel()
+
+    @property
+    def _dozes(self) -> bool:
+        return self._quiet_tiles >= _QUIET_TILES
+
+    def _listen(self, rows: Samples) -> list[Output]:
+        settings, dozed = self._inner.settings, self._dozes
+        centre = (-1 if settings.swap_iq else 1) * settings.center_offset / settings.sample_rate
+        rest = np.concatenate([self._untested, rows], axis=1)
+        tiles = [rest[:, at : at + TILE] for at in range(0, rest.shape[1] - TILE + 1, TILE)]
+        self._untested = rest[:, len(tiles) * TILE :]
+        if not all(is_quiet(tile, centre) for tile in tiles):
+            return self._wake()
+        self._quiet_tiles += len(tiles)
+        if self._dozes and not dozed:
+            if self._inner.status.mer_db is None:
+                return self._inner.flush()
+            self._quiet_tiles = 0  # it follows a signal too weak to show
+        elif (excess := self._kept.shape[1] - self._untested.shape[1] - _KEPT_TILES * TILE) > 0:
+            self._kept, self._slept = self._kept[:, excess:], self._slept + excess
+        return []
+
+    def _wake(self) -> list[Output]:
+        kept, slept = self._kept, self._slept
+        self._kept, self._quiet_tiles, self._slept = kept[:, :0].copy(), 0, 0
+        outputs = self._inner.skip(slept) if slept else []
+        return outputs + self._inner.process(kept)
 
     def _relabelled(self, outputs: list[Output]) -> list[Output]:
         for output in outputs:  # they are frozen for the caller, who has not seen them yet
