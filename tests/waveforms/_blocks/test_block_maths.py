@@ -97,7 +97,8 @@ def test_a_rough_channel_is_refined_and_the_kernel_repeats_its_symbols(name):
     format, taps, branches, _ = draw(name, 200, 0.003)
     window = (branches * np.exp(2j * np.pi * 4e-4 * np.arange(branches.shape[1]))).astype(np.complex64)
     rough = taps * (1 + 0.1 * gaussian(np.random.default_rng(0), *taps.shape))
-    fit = from_channel(Capture.of(window, 1), BlockLink(format, QPSK, taps.shape[2] - 1), 0, rough, 0.02)
+    link = BlockLink(format, QPSK, taps.shape[2] - 1)
+    fit = from_symbols(Capture.of(window, 1), link, *from_channel(window, format, 0, rough, 0.02))
     assert fit.frequency == pytest.approx(4e-4, abs=3e-6)
     assert fit.noise == pytest.approx(0.003, rel=0.1)
 

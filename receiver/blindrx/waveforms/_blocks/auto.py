@@ -2,30 +2,41 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from blindrx.arrays import Samples
-from blindrx.dsp.alphabet import alphabet_of
+from blindrx.arrays import Array, Samples
+from blindrx.dsp.alphabet import Alphabet, alphabet_of
 from blindrx.waveforms._blocks.acquire.capture import BANDWIDTH, Capture
 from blindrx.waveforms._blocks.acquire.fit import Fit
+from blindrx.waveforms._blocks.acquire.naming import candidates
 from blindrx.waveforms._blocks.acquire.presence import shows_blocks
+from blindrx.waveforms._blocks.acquire.refine import Separate, Start, from_symbols
 from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
 from blindrx.waveforms._blocks.pilot import LEAST_REPEATS
 from blindrx.waveforms._blocks.settings import BlockSettings
 from blindrx.waveforms._blocks.track.tracker import BlockSolution, tile_blocks
-from blindrx.waveforms.contract import Demodulator, Geometry
+from blindrx.waveforms.contract import Demodulator, Finding, Geometry
 
 _FIRST_BLOCKS, _FIRST_SYMBOLS = 32, 768  # the first window holds at least as many of each
+_NEIGHBOUR_ALARMS = 1e-7  # of the test for blocks that differ from the settings
+_DIAGNOSED_WINDOWS, _DIAGNOSED_NAMES = 16, 3  # times the first; and constellations that are tried in full
+
+S = TypeVar("S", bound=BlockSettings)
 
 
-class BlockDemodulator(Demodulator):
+class BlockDemodulator(Demodulator, Generic[S]):
     """With a pilot, it locks only once it has found it, so each layer has its true place and rotation."""
 
-    def __init__(self, settings: BlockSettings, format: BlockFormat, order: int, least_blocks: int = 0):
+    def __init__(self, settings: S, format_of: Callable[[S], BlockFormat], order: int, least_blocks: int = 0):
         """`order` bounds the channel's, and `least_blocks` is what the blind estimate is likely to need."""
+        self.settings, self._format_of, format = settings, format_of, format_of(settings)
         self.alphabet = alphabet_of(settings.constellation)
         self.link = BlockLink(format, self.alphabet, order)
         self.phases, self._symbol_rate = settings.phases, settings.symbol_rate
@@ -46,9 +57,15 @@ class BlockDemodulator(Demodulator):
         )
 
     def detect(self, window: Samples) -> bool:
-        return shows_blocks(window, self.link, self.phases)
+        """Blocks that are one setting away pass too, so that `diagnose` gets to name that setting."""
+        shapes = {(link.format.period, link.format.cyclic): link for _, link in self._neighbours}
+        return shows_blocks(window, self.link, self.phases) or any(
+            shows_blocks(window, link, self.phases, _NEIGHBOUR_ALARMS) for link in shapes.values()
+        )
 
     def acquire(self, window: Samples, start: int, patient: bool) -> BlockSolution | None:
+        if not shows_blocks(window, self.link, self.phases):
+            return None
         # A channel that moves fast holds still only for a part of a long window.
         first, count = self.geometry.first, window.shape[1]
         parts = [(count * n // 4, first) for n in range(min(count // first, 4))] if count >= 2 * first else []
@@ -67,6 +84,56 @@ class BlockDemodulator(Demodulator):
             return None if matrix is None else fit.remixed(matrix)
         return None
 
+    def diagnose(self, window: Samples, learn: bool) -> Finding | None:
+        """Names a constellation, or another setting, only if the window can be acquired with it."""
+        window = window[:, : _DIAGNOSED_WINDOWS * self.geometry.first]
+        for finding, link in chain(self._alphabets(window, learn), () if learn else self._neighbours):
+            with suppress(np.linalg.LinAlgError):
+                if shows_blocks(window, link, self.phases):
+                    capture = Capture.of(window, self.phases, link.format.period)
+                    if any(fit and fit.verified(False) for fit in self._refined(capture, link, self.unmix)):
+                        return finding
+        return None
+
     @abstractmethod
+    def starts(self, capture: Capture, link: BlockLink) -> Iterator[Start]:
+        """Ever less likely blind estimates. They must not depend on the link's alphabet."""
+
     def attempts(self, capture: Capture) -> Iterator[Fit | None]:
-        """What ever less likely starts lead to, by `from_channel`, `from_symbols` or `from_method`."""
+        """What the starts lead to. A paper's method has attempts of its own, by `from_method`."""
+        return self._refined(capture, self.link, self.separate)
+
+    def unmix(self, symbols: Array) -> Array:
+        """Turns mixtures of the layers into the layers, without knowing the alphabet."""
+        return symbols
+
+    def separate(self, symbols: Array) -> Array:
+        """The same, by whatever the settings tell."""
+        return self.unmix(symbols)
+
+    def _refined(self, capture: Capture, link: BlockLink, separate: Separate) -> Iterator[Fit | None]:
+        for offset, symbols in self.starts(capture, link):
+            yield from_symbols(capture, link, offset, separate(symbols))
+
+    def _alphabets(self, window: Samples, learn: bool) -> Iterator[tuple[Finding, BlockLink]]:
+        format, tried = self.link.format, set[Alphabet]()
+        with suppress(np.linalg.LinAlgError):
+            if not shows_blocks(window, self.link, self.phases):
+                return
+            for start in self.starts(Capture.of(window, self.phases, format.period), self.link):
+                for name in candidates(self.unmix(start.symbols), format, learn):
+                    if (alphabet := alphabet_of(name)) not in tried and len(tried) < _DIAGNOSED_NAMES:
+                        tried.add(alphabet)
+                        yield Finding("constellation", name), replace(self.link, alphabet=alphabet)
+                if len(tried) == _DIAGNOSED_NAMES:
+                    return
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[Finding, BlockLink]]:
+        """The links that differ from the settings by one likely mistake."""
+        changes = self.settings.likely_mistakes()
+        formats = (self._format_of(self.settings.model_copy(update=dict([change]))) for change in changes)
+        return [
+            (Finding(*change), replace(self.link, format=format))
+            for change, format in zip(changes, formats, strict=True)
+        ]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from blindrx import settings
+from blindrx.constellations import UNKNOWN
 from blindrx.settings import (
     MOST_SAMPLES_PER_SYMBOL,
     Complex,
@@ -69,6 +70,11 @@ class BlockSettings(settings.Settings):
     def checked_pilot(self, layers: int) -> "Pilot | None":
         return None
 
+    def likely_mistakes(self) -> list[tuple[str, str | float]]:
+        """Other values of one setting each, to try on a signal that does not fit these."""
+        lengths = ("guard", self.guard, 1), ("block_symbols", self.block_symbols, 2)
+        return [(name, n) for name, own, least in lengths for n in (own - 1, own + 1) if n >= least]
+
     def require_small_covariance(self, instants: int) -> None:
         if (rows := instants * self.antennas * self.phases) > _MOST_ROWS:
             remedy = f"these sizes need a covariance of {rows} rows, and it allows {_MOST_ROWS}; use auto"
@@ -89,6 +95,12 @@ class PrecodedSettings(BlockSettings):
         "identity",
         description="identity, ofdm, hadamard, a matrix such as '1,1;1,-1', or a file that holds one",
     )
+
+    def likely_mistakes(self) -> list[tuple[str, str | float]]:
+        size = self.block_symbols
+        resizes, names = self.precoder in PRECODERS[:2], PRECODERS[:2] if size & (size - 1) else PRECODERS
+        lengths = [change for change in super().likely_mistakes() if resizes or change[0] == "guard"]
+        return [*lengths, *(("precoder", name) for name in names if name != self.precoder)]
 
     @model_validator(mode="after")
     def _precoder_fits(self) -> Self:
@@ -132,6 +144,8 @@ class PilotSettings(BlockSettings):
             if given:
                 raise wrong("pilot_block", given, "it needs pilot_interval, to say how often it is sent")
             return None
+        if self.constellation == UNKNOWN:
+            raise wrong("pilot_interval", self.pilot_interval, "a pilot block needs a known constellation")
         if size < 2 * layers:
             remedy = f"a pilot block for {layers} layers needs {2 * layers} or more"
             raise wrong("block_symbols", size, remedy)

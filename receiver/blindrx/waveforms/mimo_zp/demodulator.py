@@ -1,17 +1,14 @@
 """Builds the receiver for `method`."""
 
-from collections.abc import Callable
-
 from blindrx.waveforms._continuous.engine import ContinuousEngine
 from blindrx.waveforms.contract import Engine, Locate
-from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator
 from blindrx.waveforms.mimo_zp.auto import Automatic
 from blindrx.waveforms.mimo_zp.channel_only import Identifier
 from blindrx.waveforms.mimo_zp.settings import Settings
 
 
 def build(settings: Settings, locate: Locate) -> Engine:
-    demodulator: Callable[[Settings], LayeredDemodulator]
+    demodulator: type[Automatic]
     if settings.method == "auto":
         demodulator = Automatic
     else:

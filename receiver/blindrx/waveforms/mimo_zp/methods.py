@@ -9,8 +9,9 @@ from blindrx.waveforms._blocks.layout import BlockFormat
 from blindrx.waveforms._blocks.methods.method import from_method
 from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
 from blindrx.waveforms.mimo_zp import chen
-from blindrx.waveforms.mimo_zp.acquire.acquisition import LayeredDemodulator, profile_of, published_channel
+from blindrx.waveforms.mimo_zp.acquire.acquisition import profile_of, published_channel
 from blindrx.waveforms.mimo_zp.acquire.rough import cyclic_correlations, likely_offsets
+from blindrx.waveforms.mimo_zp.auto import Automatic
 from blindrx.waveforms.mimo_zp.settings import Settings
 
 _OFFSETS = 2
@@ -33,7 +34,7 @@ class Estimator(BlockStatistics):
         return design(self._format, taps, noise, zero_forcing=self._settings.method.endswith("-zf"))
 
 
-class Published(LayeredDemodulator):
+class Published(Automatic):
     """The paper takes block timing as given. It is found here as for `auto`."""
 
     def __init__(self, settings: Settings) -> None:

@@ -3,26 +3,24 @@
 from collections.abc import Iterator
 
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.acquire.fit import Fit
-from blindrx.waveforms._blocks.acquire.refine import from_symbols
+from blindrx.waveforms._blocks.acquire.refine import Start
 from blindrx.waveforms._blocks.auto import BlockDemodulator
+from blindrx.waveforms._blocks.layout import BlockLink
 from blindrx.waveforms.sync_equalizer import acquire
 from blindrx.waveforms.sync_equalizer.layout import format_of
 from blindrx.waveforms.sync_equalizer.settings import Settings
 
 
-class Automatic(BlockDemodulator):
+class Automatic(BlockDemodulator[Settings]):
     def __init__(self, settings: Settings) -> None:
-        least_blocks = acquire.least_blocks(settings)
-        super().__init__(settings, format_of(settings), settings.channel_order, least_blocks)
-        self._settings = settings
+        super().__init__(settings, format_of, settings.channel_order, acquire.least_blocks(settings))
 
-    def attempts(self, capture: Capture) -> Iterator[Fit | None]:
-        format, spread = self.link.format, self._settings.spread
-        start = acquire.windows_of(capture, format, self._settings.length)
+    def starts(self, capture: Capture, link: BlockLink) -> Iterator[Start]:
+        format, spread = link.format, self.settings.spread
+        start = acquire.windows_of(capture, format, self.settings.length)
         for windows, equalizer in acquire.searched(start, spread):
             taps, delay = acquire.response(windows, equalizer, spread)
             offset = acquire.block_offset(format, equalizer.phase, delay)
             block = acquire.as_block_equalizer(equalizer, equalizer.phase - offset, format, taps)
             symbols, first = block.apply(capture.branches, offset, format.period)
-            yield from_symbols(capture, self.link, first, symbols)
+            yield Start(first, symbols)

@@ -104,9 +104,9 @@ class Published(Automatic):
     """Finds the phase at which the chosen theorem is to work, and hands over to it."""
 
     def attempts(self, capture: Capture) -> Iterator[Fit | None]:
-        settings, format = self._settings, self.link.format
+        settings, format = self.settings, self.link.format
         start = acquire.windows_of(capture, format, settings.length)
-        for windows, equalizer, member in self._starts(start):
+        for windows, equalizer, member in self._phases(start):
             delay = acquire.response(windows, equalizer, settings.spread)[1]
             offset = acquire.block_offset(format, equalizer.phase, delay)
             placed = settings, format, equalizer.phase - offset, windows.carrier_offset
@@ -118,9 +118,9 @@ class Published(Automatic):
                 method = Paired(*placed, member)
             yield from_method(capture, self.link, offset, method)
 
-    def _starts(self, windows: Windows) -> Iterator[tuple[Windows, Equalizer, int]]:
+    def _phases(self, windows: Windows) -> Iterator[tuple[Windows, Equalizer, int]]:
         """Equalizers at the phases worth trying, each with its windows and its place in a pair."""
-        settings = self._settings
+        settings = self.settings
         if settings.method == "synchronizer":
             # Any phase gives aligned blocks. Others are tried only if its delay leaves the eye closed.
             for quarter in (0, 2, 1, 3):
@@ -135,12 +135,12 @@ class Published(Automatic):
 
     def _best_single(self, windows: Windows) -> tuple[Equalizer, int]:
         """The best of the phases at which Theorem 1 has one solution only."""
-        found = solutions_by_phase(windows, self._settings.spread, 1)
+        found = solutions_by_phase(windows, self.settings.spread, 1)
         best = min(found, key=lambda solutions: (solutions.rivals.shape[1], solutions.residual))
         return theorems.equalizer_of(windows, best.rivals[:, 0], best.phase), 0
 
     def _best_pair(self, windows: Windows) -> tuple[Equalizer, int]:
-        spacing, members = self._settings.spacing, []
+        spacing, members = self.settings.spacing, []
         cost = theorems.toeplitz_cost(windows, spacing)
         for phase in range(0, windows.period, acquire.stride_for(windows)):
             pair = theorems.solve_pair(windows, phase, spacing, *cost)

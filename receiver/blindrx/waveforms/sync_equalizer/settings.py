@@ -51,6 +51,9 @@ class Settings(PilotSettings, PrecodedSettings):
         folded = self.block_symbols if self.guard_kind == "cyclic" else 0
         return self.block_symbols + self.guard + self.length + max(paired + folded, 2 * self.spread)
 
+    def likely_mistakes(self) -> list[tuple[str, str | float]]:
+        return [*super().likely_mistakes(), ("guard_kind", "cyclic" if self.guard_kind == "zero" else "zero")]
+
     @model_validator(mode="after")
     def _link_is_possible(self) -> Self:
         if self.antennas * self.phases < 2:

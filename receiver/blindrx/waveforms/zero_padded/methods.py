@@ -9,11 +9,11 @@ from scipy import linalg
 from blindrx.arrays import Array
 from blindrx.waveforms._blocks.acquire.capture import Capture
 from blindrx.waveforms._blocks.acquire.fit import Fit
-from blindrx.waveforms._blocks.auto import BlockDemodulator
 from blindrx.waveforms._blocks.equalizer import Equalizer, Method, windows
 from blindrx.waveforms._blocks.layout import BlockFormat
 from blindrx.waveforms._blocks.methods.method import from_method
 from blindrx.waveforms._blocks.methods.statistics import BlockStatistics
+from blindrx.waveforms.zero_padded.auto import Automatic
 from blindrx.waveforms.zero_padded.paper import direct
 from blindrx.waveforms.zero_padded.paper.adaptive import AdaptiveDirect
 from blindrx.waveforms.zero_padded.paper.likelihood import likely_offsets
@@ -103,9 +103,10 @@ class Adaptive:
         return _equalizer(matrix, taps[None], _noise_gains(matrix))
 
 
-class Published(BlockDemodulator):
-    def __init__(self, settings: Settings, format: BlockFormat) -> None:
-        super().__init__(settings, format, settings.order)
+class Published(Automatic):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        format = self.link.format
         self._method: Method
         if settings.method.startswith("subspace"):
             self._method = Subspace(settings, format)

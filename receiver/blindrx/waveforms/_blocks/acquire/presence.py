@@ -12,7 +12,7 @@ from blindrx.waveforms._blocks.layout import BlockLink
 _FALSE_ALARMS = 5e-4  # for each of the tests
 
 
-def shows_blocks(window: Array, link: BlockLink, phases: int) -> bool:
+def shows_blocks(window: Array, link: BlockLink, phases: int, false_alarms: float = _FALSE_ALARMS) -> bool:
     """Takes (antennas, n) samples, with `phases` of them a symbol."""
     format = link.format
     rows = window if phases == 1 else window[:, 0:-1:2] + window[:, 1::2]
@@ -29,10 +29,12 @@ def shows_blocks(window: Array, link: BlockLink, phases: int) -> bool:
     count = min(max(format.period // min(format.guard, format.size), 2), (format.period - 1) // 2)
     # A cyclic guard also gives the products a mean.
     lines = np.r_[lines[0], lines[1:count], lines[:-count:-1]] if format.cyclic else lines[1 : count + 1]
-    if _exceeds(lines[:1]) or _exceeds(lines):
+    if _exceeds(lines[:1], false_alarms) or _exceeds(lines, false_alarms):
         return True
     # A channel longer than the guard can smear both away, but it leaves the antennas correlated.
-    return link.order > format.guard and len(rows) > 1 and _exceeds(_coherences(rows, link.order))
+    return (
+        link.order > format.guard and len(rows) > 1 and _exceeds(_coherences(rows, link.order), false_alarms)
+    )
 
 
 def _coherences(rows: Array, order: int) -> Array:
@@ -42,6 +44,6 @@ def _coherences(rows: Array, order: int) -> Array:
     return np.asarray(abs(np.concatenate(pairs)) ** 2 * rows.shape[1])
 
 
-def _exceeds(values: Array) -> bool:
+def _exceeds(values: Array, false_alarms: float) -> bool:
     """Whether their sum is too large for independent exponentials of mean 1."""
-    return bool(values.sum() > gammainccinv(len(values), _FALSE_ALARMS))
+    return bool(values.sum() > gammainccinv(len(values), false_alarms))

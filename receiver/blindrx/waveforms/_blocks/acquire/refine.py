@@ -8,6 +8,7 @@ on while the evidence grows.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -40,20 +41,19 @@ _MOTION = 0.03  # of the residual, that another term must explain
 _SMEAR, _MOST_PIECES = 0.1, 12  # the share of the noise that the taps' change may add within one piece
 
 
-def from_channel(
-    capture: Capture,
-    link: BlockLink,
-    offset: int,
-    taps: Array,
-    noise: float,
-    separate: Separate | None = None,
-) -> Fit | None:
-    """Refines (rows, layers, L) taps, which belong to `capture.branches` or to `capture.matched`."""
-    rows = capture.branches if len(taps) == len(capture.branches) else capture.matched
-    symbols, offset = design(link.format, taps, noise).apply(rows, offset, link.format.period)
-    if symbols.shape[1] < LEAST_BLOCKS:
-        return None
-    return from_symbols(capture, link, offset, separate(symbols) if separate else symbols)
+class Start(NamedTuple):
+    """Blindly equalized (layers, blocks, M) symbols, whose layers may still be mixed."""
+
+    offset: int
+    symbols: Array
+
+
+def from_channel(rows: Array, format: BlockFormat, offset: int, taps: Array, noise: float) -> Start:
+    """For (rows, layers, L) taps."""
+    symbols, offset = design(format, taps, noise).apply(rows, offset, format.period)
+    if symbols.shape[1] < LEAST_BLOCKS or not np.isfinite(symbols).all():
+        raise np.linalg.LinAlgError("the rough channel gives too few symbols")
+    return Start(offset, symbols)
 
 
 def from_symbols(capture: Capture, link: BlockLink, offset: int, symbols: Array) -> Fit | None:

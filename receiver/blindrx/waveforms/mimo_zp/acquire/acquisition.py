@@ -1,4 +1,4 @@
-"""What `auto` starts from: rough channels, and the separation of the layers that they leave mixed."""
+"""What `auto` starts from: rough channels, which leave the layers mixed."""
 
 from collections.abc import Iterator
 
@@ -7,16 +7,14 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.dsp.lines import strongest
 from blindrx.waveforms._blocks.acquire.capture import Capture
-from blindrx.waveforms._blocks.auto import BlockDemodulator
 from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
 from blindrx.waveforms.mimo_zp import chen
 from blindrx.waveforms.mimo_zp.acquire.rough import Rough, cyclic_correlations, likely_offsets, rough_channel
-from blindrx.waveforms.mimo_zp.layout import format_of
-from blindrx.waveforms.mimo_zp.paper.ambiguity import independent_mixing
 from blindrx.waveforms.mimo_zp.settings import Settings
 
 _TAILS = 3  # taps that a pulse adds to the channel, to within the accuracy of a rough estimate
 _LARGEST_SUBSPACE = 512
+_TESTED, _CLEAR_LINE = 4096, 16.0  # samples, and a strength that noise does not reach in so many
 
 
 def profile_of(format: BlockFormat) -> Array:
@@ -67,26 +65,14 @@ def rough_channels(capture: Capture, link: BlockLink) -> Iterator[Rough]:
         yield estimate(with_tails(format))
 
 
-class LayeredDemodulator(BlockDemodulator):
-    """What every method shares: the format, and resolving the mixing that the covariance leaves."""
+def without_carrier(symbols: Array, guard: int) -> Array:
+    """Products of real layers show a line at twice the carrier, however they are mixed.
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings, format_of(settings), settings.guard - 1)
-
-    def separate(self, symbols: Array) -> Array:
-        """Unmixes (layers, blocks, M) symbols by the pilot block, or else by their constellation."""
-        if self.pilot:
-            return self.pilot.separate(symbols)
-        if not np.isfinite(symbols).all():
-            raise np.linalg.LinAlgError("the rough channel cannot be inverted")
-        steady = _without_carrier(symbols, self.link.format) if self.link.alphabet.is_real else symbols
-        mixing = independent_mixing(steady.reshape(len(symbols), -1))
-        return np.tensordot(np.linalg.inv(mixing), symbols, 1)
-
-
-def _without_carrier(symbols: Array, format: BlockFormat) -> Array:
-    """For BPSK: the products of the outputs show a line at twice the carrier, however they are mixed."""
-    stream = np.pad(symbols, ((0, 0), (0, 0), (0, format.guard))).reshape(len(symbols), -1)
+    They cannot be told apart until that is removed. Other symbols are returned as they are.
+    """
+    stream = np.pad(symbols, ((0, 0), (0, 0), (0, guard))).reshape(len(symbols), -1)
+    if strongest(stream[:, None, :_TESTED] * stream[:, :_TESTED]).strength < _CLEAR_LINE:
+        return symbols
     frequency = strongest(stream[:, None] * stream).frequency / 2
     turn = np.exp(-2j * np.pi * frequency * np.arange(stream.shape[1]))
-    return np.asarray(symbols * turn.reshape(-1, format.period)[:, : format.size])
+    return np.asarray(symbols * turn.reshape(symbols.shape[1], -1)[:, :-guard])
