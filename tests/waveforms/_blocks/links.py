@@ -1,4 +1,4 @@
-"""Simulated links for the tests of the two waveforms that have several branches."""
+"""Simulated links for the tests of the block waveforms."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,9 @@ from tests.helpers import noise
 
 MIMO = {"symbol_rate": 1e6, "antennas": 3, "layers": 2, "block_symbols": 27, "guard": 3}
 SYNC = {"symbol_rate": 1e6}
+PLAIN = {"sample_rate": 1e6, "symbol_rate": 1e6, "block_symbols": 16, "guard": 4}
+LINKS = {"zero-padded": (PLAIN, (1, 1, 3)), "sync-equalizer": (SYNC, (2, 1, 6)), "mimo-zp": (MIMO, (3, 2, 3))}
+"""Settings, and the shape of a channel that suits them."""
 
 
 class Trial(NamedTuple):

@@ -16,7 +16,7 @@ from blindrx.dsp.alphabet import Alphabet, alphabet_of
 from blindrx.waveforms._blocks.acquire.capture import BANDWIDTH, Capture
 from blindrx.waveforms._blocks.acquire.fit import Fit
 from blindrx.waveforms._blocks.acquire.naming import candidates
-from blindrx.waveforms._blocks.acquire.presence import shows_blocks
+from blindrx.waveforms._blocks.acquire.presence import differ, shows_blocks
 from blindrx.waveforms._blocks.acquire.refine import Separate, Start, from_symbols
 from blindrx.waveforms._blocks.layout import BlockFormat, BlockLink
 from blindrx.waveforms._blocks.pilot import LEAST_REPEATS
@@ -68,7 +68,11 @@ class BlockDemodulator(Demodulator, Generic[S]):
             return None
         # A channel that moves fast holds still only for a part of a long window.
         first, count = self.geometry.first, window.shape[1]
-        parts = [(count * n // 4, first) for n in range(min(count // first, 4))] if count >= 2 * first else []
+        parts = [(count * n // 4, first) for n in range(min(count // first, 4))]
+        if len(parts) < 2 or not differ(
+            [window[:, begin : begin + length] for begin, length in parts], self.phases
+        ):
+            parts = []
         for begin, length in [(0, count), *parts]:
             if fit := self._fitted(window[:, begin : begin + length], patient or length < count):
                 return BlockSolution(fit, start + begin, self._symbol_rate)
@@ -78,6 +82,8 @@ class BlockDemodulator(Demodulator, Generic[S]):
         capture = Capture.of(window, self.phases, self.link.format.period)
         with suppress(np.linalg.LinAlgError):  # a degenerate window, such as one of a bare tone
             fit = next((fit for fit in self.attempts(capture) if fit and fit.verified(patient)), None)
+            if fit and self._is_outdone(fit):
+                return None
             if not (fit and self.pilot):
                 return fit
             matrix = self.pilot.anchor(fit.symbols, self.link.alphabet.symmetry)
@@ -87,13 +93,17 @@ class BlockDemodulator(Demodulator, Generic[S]):
     def diagnose(self, window: Samples, learn: bool) -> Finding | None:
         """Names a constellation, or another setting, only if the window can be acquired with it."""
         window = window[:, : _DIAGNOSED_WINDOWS * self.geometry.first]
+        patchy = []  # a format that is nearly right may fit in part
         for finding, link in chain(self._alphabets(window, learn), () if learn else self._neighbours):
             with suppress(np.linalg.LinAlgError):
                 if shows_blocks(window, link, self.phases):
                     capture = Capture.of(window, self.phases, link.format.period)
-                    if any(fit and fit.verified(False) for fit in self._refined(capture, link, self.unmix)):
-                        return finding
-        return None
+                    fits = self._refined(capture, link, self.unmix)
+                    if fit := next((fit for fit in fits if fit and fit.verified(False)), None):
+                        if finding.setting == "constellation" or fit.excess.max() == 1:
+                            return finding
+                        patchy.append((fit.evidence, finding))
+        return max(patchy, key=lambda pair: pair[0])[1] if patchy else None
 
     @abstractmethod
     def starts(self, capture: Capture, link: BlockLink) -> Iterator[Start]:
@@ -111,6 +121,22 @@ class BlockDemodulator(Demodulator, Generic[S]):
         """The same, by whatever the settings tell."""
         return self.unmix(symbols)
 
+    def _is_outdone(self, fit: Fit) -> bool:
+        """Whether a patchy fit is beaten by another division of the period into block and guard.
+
+        OFDM of one carrier more or fewer matches most of the true carriers, and passes for a weak signal.
+        """
+        if not fit.link.format.mixes or fit.excess.max() == 1:
+            return False
+        own = fit.link.format
+        for _, link in self._neighbours:
+            if link.format.period == own.period and link.format.size != own.size:
+                with suppress(np.linalg.LinAlgError):
+                    rival = next(filter(None, self._refined(fit.capture, link, self.unmix)), None)
+                    if rival and rival.evidence * link.format.size > fit.evidence * own.size:
+                        return True
+        return False
+
     def _refined(self, capture: Capture, link: BlockLink, separate: Separate) -> Iterator[Fit | None]:
         for offset, symbols in self.starts(capture, link):
             yield from_symbols(capture, link, offset, separate(symbols))
@@ -122,7 +148,9 @@ class BlockDemodulator(Demodulator, Generic[S]):
                 return
             for start in self.starts(Capture.of(window, self.phases, format.period), self.link):
                 for name in candidates(self.unmix(start.symbols), format, learn):
-                    if (alphabet := alphabet_of(name)) not in tried and len(tried) < _DIAGNOSED_NAMES:
+                    alphabet = alphabet_of(name)
+                    is_new = alphabet not in tried and (learn or alphabet is not self.alphabet)
+                    if is_new and len(tried) < _DIAGNOSED_NAMES:
                         tried.add(alphabet)
                         yield Finding("constellation", name), replace(self.link, alphabet=alphabet)
                 if len(tried) == _DIAGNOSED_NAMES:
@@ -131,9 +159,12 @@ class BlockDemodulator(Demodulator, Generic[S]):
     @cached_property
     def _neighbours(self) -> list[tuple[Finding, BlockLink]]:
         """The links that differ from the settings by one likely mistake."""
-        changes = self.settings.likely_mistakes()
-        formats = (self._format_of(self.settings.model_copy(update=dict([change]))) for change in changes)
+        settings, period = self.settings, self.link.format.period
+        changes = [dict([change]) for change in settings.likely_mistakes()]
+        sizes = [int(change["block_symbols"]) for change in changes if "block_symbols" in change]
+        changes += [{"block_symbols": size, "guard": period - size} for size in sizes if size < period]
+        formats = (self._format_of(settings.model_copy(update=change)) for change in changes)
         return [
-            (Finding(*change), replace(self.link, format=format))
+            (Finding(*next(iter(change.items()))), replace(self.link, format=format))
             for change, format in zip(changes, formats, strict=True)
         ]

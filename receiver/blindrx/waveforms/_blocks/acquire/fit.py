@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from blindrx.arrays import Array
-from blindrx.dsp import evidence
+from blindrx.dsp import evidence, lock
 from blindrx.dsp.decide import TAPS, efficiency
 from blindrx.dsp.lines import power_of
 from blindrx.waveforms._blocks.acquire import levels
@@ -22,6 +22,9 @@ _MOST_LIKENESS = 0.5  # of two layers
 _MOST_RAIL = 3.0  # times the noise on a real alphabet's own rail, that the other may hold
 _MOST_GUARD_ERROR = 0.3  # of a symbol's power: a guard of the wrong kind or length has about 1
 _GUARD_BLOCKS = 512
+_WEAK, _WEAK_BLOCKS = 0.15, 160  # in more noise than this, it takes so many blocks to test each carrier
+_BENEFIT, _CHANCE = 2.0, 0.03  # nats that each position may fall short, and that true ones do so beyond that
+_UNEVEN = 0.15  # the rms error of the positions' power that a pilot block or a moving channel may explain
 _DEVIATIONS = 3.0
 
 
@@ -98,13 +101,38 @@ class Fit:
         rows = self.symbols.reshape(layers, -1)
         noise = np.broadcast_to(self.errors * self.excess[:, None], self.symbols.shape).reshape(layers, -1)
         fitted = layers * self.link.taps * len(self.motion)
-        if self.empty_end() or not evidence.verified(rows, noise, alphabet, fitted, patient=patient):
+        few = self.link.format.mixes and self.symbols.shape[1] < _WEAK_BLOCKS
+        if patient and few and np.median(noise) > _WEAK:
+            return False
+        if self.empty_end() or not self.positions_hold():
+            return False
+        if not evidence.verified(rows, noise, alphabet, fitted, patient=patient):
             return False
         if alphabet.is_real and np.median(rows.imag**2 / (noise + 0.02)) > _MOST_RAIL / 4:
             return False  # the median of a Gaussian's square is about half its variance, N/2
         clear = rows / (1 + noise)
         likeness = abs(clear @ clear.conj().T) / rows.shape[1]
         return bool(np.triu(likeness, 1).max() < _MOST_LIKENESS) and self.guard_holds()
+
+    def positions_hold(self) -> bool:
+        """Whether every position of the block holds a symbol in its stated noise.
+
+        With a block that is one too long and a guard one too short, some OFDM carriers still fit well. The
+        others then hold junk, which is evidence against the symbols; or they lack the power 1 + N.
+        """
+        alphabet, blocks, noise = (
+            self.link.alphabet,
+            self.symbols.shape[1],
+            self.errors * self.excess[:, None],
+        )
+        sums = evidence.of(self.symbols, noise, alphabet)[0].sum(1)
+        if np.minimum(sums + _BENEFIT, 0).sum() < -lock.PROVEN - _CHANCE * sums.size:
+            return False
+        usual = noise.mean(1)
+        misses = power_of(self.symbols).mean(1) / (1 + usual) - 1
+        variances = (alphabet.kurtosis - 1 + 2 * usual + usual**2) / ((1 + usual) ** 2 * blocks)
+        chance = variances.mean() + (_DEVIATIONS + 2) * np.sqrt(2 * np.mean(variances**2) / variances.size)
+        return bool(np.mean(np.minimum(misses, 1) ** 2) < chance + _UNEVEN**2)
 
     def guard_holds(self) -> bool:
         """Whether the symbols explain the samples that the guards reach as well as they do the others.

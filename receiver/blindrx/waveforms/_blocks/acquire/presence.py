@@ -10,6 +10,7 @@ from blindrx.arrays import Array
 from blindrx.waveforms._blocks.layout import BlockLink
 
 _FALSE_ALARMS = 5e-4  # for each of the tests
+_LAGS, _CHANGE = 3, 3.0  # correlations that are compared, and the variance over chance that is a change
 
 
 def shows_blocks(window: Array, link: BlockLink, phases: int, false_alarms: float = _FALSE_ALARMS) -> bool:
@@ -35,6 +36,20 @@ def shows_blocks(window: Array, link: BlockLink, phases: int, false_alarms: floa
     return (
         link.order > format.guard and len(rows) > 1 and _exceeds(_coherences(rows, link.order), false_alarms)
     )
+
+
+def differ(parts: list[Array], phases: int) -> bool:
+    """Whether equally long (antennas, n) parts of a signal have come through different channels."""
+    count = parts[0].shape[1] - _LAGS * phases
+    products = np.array(
+        [
+            [part[:, lag * phases :][:, :count] @ part[:, :count].conj().T for lag in range(_LAGS)]
+            for part in parts
+        ]
+    )
+    # By chance a product varies by about the power times itself, over the symbols in it.
+    chance = np.sum(abs(products.mean(0).diagonal(0, 1, 2)) ** 2) / len(parts[0]) * phases / count
+    return bool(np.var(products, 0, ddof=1).mean() > _CHANGE * chance)
 
 
 def _coherences(rows: Array, order: int) -> Array:

@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from blindrx.arrays import Array
 from blindrx.dsp import lock
 from blindrx.dsp.lines import power_of, ramp_fit
+from blindrx.waveforms._blocks.acquire.aliases import carrier_error
 from blindrx.waveforms._blocks.acquire.capture import Capture
 from blindrx.waveforms._blocks.acquire.carrier import find_carrier
 from blindrx.waveforms._blocks.acquire.fit import Fit
@@ -34,7 +35,6 @@ _PROGRESS, _SLOW_PROGRESS = 0.01, 0.002  # of the evidence
 _HOPE, _LEAST_EVIDENCE = 8, 4.0  # more rounds as good as the last must give so many nats for each unknown
 _AMPLE_PERIODS = 2
 _MOST_ALIASES = 3
-_CLEAR = 0.15  # of the error that an alias would leave: with less, there is none
 _LEAST_NOISE = 0.1  # of the residual, whatever share the decisions' doubt should explain
 _MOST_TERMS, _SAMPLES_PER_UNKNOWN = 3, 6
 _MOTION = 0.03  # of the residual, that another term must explain
@@ -75,14 +75,15 @@ def from_symbols(capture: Capture, link: BlockLink, offset: int, symbols: Array)
         errors[..., (step - 1) // 2] = np.inf  # that symbol was taken for a part of the guard
         fit = _refined(fit.capture, link, fit.offset - step, fit.frequency, symbols, np.minimum(errors, 1e3))
     for _ in range(_MOST_ALIASES):
-        if not fit or (steps := _alias(fit)) == 0:
+        if not fit or (error := carrier_error(fit)) == 0:
             break
-        if steps is None:
+        if error is None:
             return None
-        turn = steps / link.alphabet.symmetry
-        symbols = fit.symbols * np.exp(-2j * np.pi * turn * np.arange(fit.symbols.shape[1]))[:, None]
-        frequency = fit.frequency + turn / format.period
-        fit = _refined(fit.capture, link, fit.offset, frequency, symbols, fit.errors)
+        # The symbols have been decided at the alias, so they turn only by whole symmetries.
+        times = format.period * np.arange(fit.symbols.shape[1])[:, None]
+        within = np.arange(format.size) * round(error * link.alphabet.symmetry) / link.alphabet.symmetry
+        symbols = fit.symbols * np.exp(-2j * np.pi * (error * times + within))
+        fit = _refined(fit.capture, link, fit.offset, fit.frequency + error, symbols, fit.errors)
     else:
         return None
     # More blocks give a better start. If they do not help, the cause is an interferer, and the fit stands.
@@ -134,33 +135,6 @@ def _refined(
         if settled or sure:
             break
     return best
-
-
-def _alias(fit: Fit) -> int | None:
-    """By how many steps of 1/(symmetry·P) the carrier is off; None if the samples cannot tell.
-
-    Such a step turns each block by a symmetry of the constellation, so the symbols are wrong and still fit.
-    It shows only as a turn within the block, which is slight if the block is short beside its guard.
-    """
-    link, format = fit.link, fit.link.format
-    # The error that such a turn would leave.
-    if (
-        fit.errors.mean()
-        < _CLEAR * (2 * np.pi / (link.alphabet.symmetry * format.period)) ** 2 * (format.size**2 - 1) / 12
-    ):
-        return 0
-    branches = fit.capture.derotated(fit.frequency)
-    sent = format.encode(extrinsic(fit.symbols, fit.errors, link.alphabet)[0])
-    ramp = np.exp(
-        2j * np.pi * (np.arange(sent.shape[1]) % format.period) / (link.alphabet.symmetry * format.period)
-    )
-    rivals = sent * ramp.conj(), sent, sent * ramp
-    fits = [fit_taps(branches, fit.offset, rival, link.taps, len(fit.motion)) for rival in rivals]
-    before, own, after = (fitted.noise for fitted in fits)
-    if own < min(before, after):
-        return 0 if fits[1].residual.size * math.log(min(before, after) / own) > lock.PROVEN else None
-    steps = (before - after) / (2 * max(before + after - 2 * own, 1e-3 * own))
-    return int(math.copysign(min(max(round(abs(steps)), 1), format.period // format.size), steps))
 
 
 def _doubt(taps: Array, format: BlockFormat, power: Array) -> float:

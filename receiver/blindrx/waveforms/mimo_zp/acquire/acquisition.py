@@ -58,7 +58,7 @@ def rough_channels(capture: Capture, link: BlockLink) -> Iterator[Rough]:
         # Sampling error in the symbols' covariance limits the estimates above, but not the subspace.
         size = len(branches) * format.period
         spanned = format.layers <= len(branches) and blocks > format.layers * format.size
-        if spanned and size <= _LARGEST_SUBSPACE:
+        if spanned and format.guard <= format.size and size <= _LARGEST_SUBSPACE:
             covariance = chen.block_covariance(branches[:, short.offset :], format.period)
             taps = chen.subspace_channel(covariance, len(branches), format.layers, profile[: format.guard])
             yield short._replace(taps=taps)
