@@ -20,6 +20,7 @@ TABLES = {
     "dire-wolf": protocols.dire_wolf,
     "viterbi": protocols.viterbi,
     "dvb-t-packets": protocols.dvb_t,
+    "frames-from-noise": protocols.frames_from_noise,
     "false-frames": protocols.false_frames,
 }
 

@@ -125,8 +125,8 @@ def dvb_t(_):
         )
 
 
-def false_frames(_):
-    yield "Protocol", "Input", "Right frames", "False frames"
+def frames_from_noise(_):
+    yield "Protocol", "Input", "Frames"
     rng = np.random.default_rng(0)
     for protocol, name, millions in (("ax25", "bpsk", 500), ("ccsds", "bpsk", 20), ("dvb-s", "qpsk", 50)):
         for kind, level, esn0_db in (("noise", 0, 0), ("random symbols", 1, 20)):
@@ -135,12 +135,17 @@ def false_frames(_):
                 line.run(
                     level * mapped(rng.integers(0, 2, 10**6 * (1 + (name == "qpsk")), np.uint8)), 1 << 17
                 )
-            yield protocol, f"{millions} million symbols: {kind}", "", str(len(line.frames))
+            yield protocol, f"{millions} million symbols: {kind}", str(len(line.frames))
+
+
+def false_frames(_):
+    yield "Protocol", "Input", "Right frames", "False frames"
+    rng = np.random.default_rng(0)
     ax25 = [senders.ax25_frame(rng.bytes(60)) for _ in range(1000)]
     ccsds, packets = [rng.bytes(223) for _ in range(500)], senders.transport_packets(rng, 2000)
     for protocol, settings, sent, symbols, esn0_db, times in (
-        ("ax25", {}, ax25, bpsk(senders.ax25(ax25, between=4)), 5, 300),
-        ("ax25", {"repairs": 0}, ax25, bpsk(senders.ax25(ax25, between=4)), 5, 300),
+        ("ax25", {}, ax25, bpsk(senders.ax25(ax25, between=4)), 5, 200),
+        ("ax25", {"repairs": 0}, ax25, bpsk(senders.ax25(ax25, between=4)), 5, 200),
         ("ccsds", {}, ccsds, bpsk(senders.ccsds(ccsds)), -2, 20),
         (
             "dvb-s",

@@ -93,6 +93,11 @@ def test_a_slip_of_half_a_turn_never_gives_the_inverse_of_a_frame():
         assert line.data == (sent if at > 4000 else sent[::2])
 
 
+def test_a_break_right_after_the_last_marker_never_gives_the_inverse_of_a_frame():
+    symbols = bpsk(ccsds(frames(1), code_rate="none"))
+    assert not Line("ccsds", code_rate="none").run(symbols[:332]).run(-symbols[332:]).data
+
+
 @pytest.mark.parametrize("claimed", [100, 116, 223])
 def test_a_wrong_length_gives_a_warning_and_no_frame(claimed):
     line = Line("ccsds", frame_bytes=claimed).run(bpsk(ccsds(frames(5, 114))))

@@ -32,6 +32,7 @@ _SLACK = 64  # LLRs by which a frame may seem to overlap the last, after a slip
 _REACH = 2 * (convolutional.MARGIN + 2 * _MARKER_BITS)  # LLRs beyond a span that bear on it, at rate 1/2
 _SEARCH_BUDGET = 10e6  # LLRs times readings for each second of signal: about a tenth of a core
 _MOST_REPLAY = 1 << 22  # LLRs
+_HEAD = 20  # bytes of a word: the 16 that may all be mended, and some that are right by chance
 _MOST_SLIP = 2  # symbols, between two runs
 
 
@@ -163,13 +164,25 @@ class Ccsds(Deframer):
             return None, marker_errors
         block = self._blocks.decode(received[4:], guess.expected)
         if block and self._blocks.is_cyclic(block.form):
-            errors, next_errors = block.errors, _distance(received[4 + len(block.errors) :])
-            shifted = marker_errors > _SURE and (errors[:3].all() or errors[-3:].all())
-            # The carrier slipped half a turn: inside the last bytes, which are then mended, or the first.
-            slipped = next_errors >= _MARKER_BITS - _WHERE_EXPECTED
-            inverse = (slipped and not errors[-1]) or (errors[0] == 0xFF and next_errors > _WHERE_EXPECTED)
-            block = None if shifted or inverse else block
+            next_errors = _distance(received[4 + len(block.errors) :])
+            block = block if self._is_vouched_for(guess, block, marker_errors, next_errors) else None
         return block, marker_errors
+
+    def _is_vouched_for(self, guess: _Guess, block: Block, marker_errors: int, next_errors: int) -> bool:
+        """Whether the markers show that the bulk of a cyclic block is neither shifted nor inverted."""
+        errors, is_followed = block.errors, next_errors <= _WHERE_EXPECTED
+        head, end = (guess.bit + 8 * n for n in (4 + _HEAD * block.form.interleaving, 8 + len(errors)))
+        half = guess.bit + _MARKER_BITS // 2  # after an earlier break, enough of the marker is left
+        breaks = [bit for at in self.tape.breaks if half < (bit := guess.reading.bit(at)) < end]
+        if breaks and breaks[0] < head:  # its own marker belongs to another run
+            return is_followed and breaks[-1] < head
+        if marker_errors > _SURE and (errors[:3].all() or errors[-3:].all()):
+            return False
+        if (
+            next_errors >= _MARKER_BITS - _WHERE_EXPECTED
+        ):  # a slip of half a turn: in the last bytes, or first
+            return bool(errors[-1])
+        return is_followed or errors[0] != 0xFF
 
 
 def _readings(settings: Settings, symbol_bits: int) -> list[Reading]:
