@@ -3,8 +3,7 @@
 import numpy as np
 
 from blindrx import Receiver
-from blindrx.sim.scoring import Scorer
-from tests.helpers import noise, receive
+from tests.helpers import noise, receive, runs
 from tests.waveforms.single_carrier.theory import RATE, decode, echoes, radio, wiener_db
 
 OPEN_EYE_DB = {"bpsk": 7, "qpsk": 11, "8psk": 16, "16qam": 18, "64qam": 24, "256qam": 30}
@@ -65,23 +64,26 @@ def fading_losses(name, snr_db, doppler, seed, symbols=40_000):
     gains = np.exp(2j * np.pi * (shifts * time + rng.random((4, 16, 1)))).sum(1) / 8
     x = sum(gain * np.roll(clean[0], delay) for gain, delay in zip(gains, delays, strict=True))
     x = x + noise(seed, len(x)) * np.sqrt(2 * 10 ** (-snr_db / 10))
-    scorer, energy, count = Scorer(), np.zeros(symbols // BLOCK + 1), np.zeros(symbols // BLOCK + 1)
-    scorer.expect(sent)
-    for output in receive(Receiver("single-carrier", **source.values), x, range(0, len(x), 256)):
-        before, block = scorer.score, output.input_index // (2 * BLOCK)
-        scorer.add([output])
-        energy[block] += (scorer.score - before).error_energy
-        count[block] += (scorer.score - before).symbols
+    errors = np.full(symbols, np.nan)
+    for index, (z,) in runs(receive(Receiver("single-carrier", **source.values), x)):
+        first = max(index // 2 - 64, 0)
+        match = np.correlate(np.pad(sent[0, first:][: len(z) + 128], (0, 256)), z)[:128]
+        at, turn = (
+            first + abs(match).argmax(),
+            1j ** np.rint(np.angle(match[abs(match).argmax()]) / (np.pi / 2)),
+        )
+        errors[at : at + len(z)] = abs(z[: symbols - at] * turn - sent[0, at : at + len(z)]) ** 2
     for block in range(4, symbols // BLOCK):
         taps = np.zeros((1, 1, 9), complex)
         taps[..., delays] = gains[:, (2 * block + 1) * BLOCK]
         if (bound := wiener_db(taps, snr_db)) >= OPEN_EYE_DB[name]:
-            yield bound + 10 * np.log10(energy[block] / count[block]) if count[block] else np.nan
+            own = errors[block * BLOCK :][:BLOCK]
+            yield bound + 10 * np.log10(np.nanmean(own)) if np.isfinite(own).mean() > 0.9 else np.nan
 
 
 def fading():
     print("\n| Doppler / symbol rate | QPSK, 18 dB | 16-QAM, 26 dB |\n|---|---|---|")
-    for doppler in (1e-6, 1e-5, 3e-5, 1e-4, 2e-4, 4e-4, 8e-4):
+    for doppler in (1e-6, 1e-5, 6e-5, 1e-4, 2e-4, 4e-4, 8e-4):
         cells = []
         for name, snr_db in (("qpsk", 18), ("16qam", 26)):
             losses = np.array([x for seed in range(8) for x in fading_losses(name, snr_db, doppler, seed)])

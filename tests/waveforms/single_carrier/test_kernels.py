@@ -45,7 +45,7 @@ def followed(name, z, stated):
     out, verdicts = [], []
     for at in range(0, len(z), 128):
         follower.work[FORWARD, :128] = z[at : at + 128]
-        verdicts.append(follow(follower, 128, dfe.new_table(0)))
+        verdicts.append(follow(follower, 128, dfe.new_table(0), 0))
         out.append(follower.work[OUTPUT, :128].copy())
     return np.concatenate(out), verdicts
 

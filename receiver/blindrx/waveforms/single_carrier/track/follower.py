@@ -45,6 +45,7 @@ _TIMES = np.repeat(np.arange(STRIDE, dtype=np.float32) - _MIDDLE, 2)
 _NOISE_RATE = 1 / 6  # for each tile. In a weak signal EM itself slows this as much as it needs
 _LEAST_NOISE = 1e-7
 _FAINTEST = 0.7  # of the squared spacing: with more noise, decisions say next to nothing
+_LEGIBLE = 1 / 10  # error over the squared spacing; junk has 1/6 or more
 _LARGEST_STEP = 0.35  # of phase or level in one stride, that the loops may follow
 _LEAST_BOOST, _MOST_BOOST = 0.15, 2.5  # a deeper drop at once is the end of the signal
 _SMALL_ANGLE = 0.08  # radians in a stride
@@ -71,7 +72,9 @@ class Loops(Record):
     error: float
     """The last tile's error power, over its sound strides."""
     sound: bool
-    """Whether all of them were."""
+    """Whether all of them were, or were at least legible."""
+    worsened: bool
+    """Whether some were only that: the channel has moved, and the decisions can still say where to."""
 
 
 class Memory(NamedTuple):
@@ -187,6 +190,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
     worth = min(s.noise * squared(gain), _FAINTEST * slicer.spacing**2)
     phase_efficiency, level_efficiency = efficiency(slicer, PHASE, worth), efficiency(slicer, LEVEL, worth)
     widest, errors, rail, sound = _widest(worth, phase_efficiency, slicer), 0.0, 0.0, 0
+    s.worsened = False
     rewind_feedback(work, table)
     for first in range(0, count, STRIDE):
         phase_lane = min(s.phase_lane, WIDEST_STEADY)
@@ -215,7 +219,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             fed = True
         faint, follows, rail = (
             fed or noise > _FAINTEST * slicer.spacing**2,
-            (follows or not spoiled) and not fed,
+            (follows or not spoiled or error < _LEGIBLE * slicer.spacing**2) and not fed,
             rail + other,
         )
         alarmed |= spoiled and power > 0.3
@@ -248,8 +252,10 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             f.noise[first // STRIDE] = noise
         else:
             lock.weigh(judge, evidence[0], evidence[1], STRIDE)
+        if not faint and (not spoiled or error < _LEGIBLE * slicer.spacing**2):
             errors, sound = errors + min(error, 4 * noise + 1e-4) / squared(gain * boost), sound + 1
             f.noise[first // STRIDE] = error if error > 2.5 * noise else noise
+            s.worsened |= spoiled
         s.has_tail = not (spoiled or rotated)
         banks.predict(level, STRIDE)
         step = complex(banks.take(level, VALUE, s.level_lane), 0.0)
@@ -266,7 +272,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
         banks.gather(phase, min(s.phase_lane, WIDEST_STEADY), _tolerance(slicer))
     if sound:
         s.error = errors / sound * squared(gain)
-        s.noise += _NOISE_RATE * sound * STRIDE / count * (errors / sound - s.noise)
+        s.noise += (0.5 if s.worsened else _NOISE_RATE) * sound * STRIDE / count * (errors / sound - s.noise)
         s.rail_noise += 0.5 * (rail * STRIDE / count - s.rail_noise) if s.sound else 0.0
     return alarmed
 
@@ -338,12 +344,16 @@ def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
 
 
 @entry
-def follow(f: Follower, count: int, table: C8_2D) -> int:
+def follow(f: Follower, count: int, table: C8_2D, refitted: int) -> int:
     """From work[FORWARD], fills OUTPUT, DECIDED, GAIN and the noise, and returns the verdict.
 
-    `count` is a multiple of STRIDE. `table` is that of `dfe.load_feedback`, or has no rows.
+    `count` is a multiple of STRIDE. `table` is that of `dfe.load_feedback`, or has no rows. If so many taps have
+    been `refitted` to the last tile, that is done again in place of the first time.
     """
     s, work = f.now.loops, f.work
+    if refitted:
+        _copy(f.now, f.before)
+        lock.weigh(f.now.judge, -2.0 * refitted, -0.5 * refitted, 0)
     _copy(f.before, f.now)
     is_agile, jump, alarmed = s.phase_lane > WIDEST_STEADY or s.unsettled, count, False
     for attempt in range(2):  # one call of the pass compiles once

@@ -1,7 +1,8 @@
 """Keeps the taps and the clock right: Newton's steps on soft decisions, as often as the channel needs them.
 
 With ŝ the posterior means and z the unbiased output, the error is e = (1 + N)·ŝ − z, whose correlation with
-the regressors vanishes at the Wiener equalizer. An update over one tile is taps += μ·R⁻¹·Yᴴe / efficiency.
+the regressors vanishes at the Wiener equalizer. An update over one tile, whose own covariance is S, is that
+of RLS: taps += (S + (1/μ − 1)·R)⁻¹·Yᴴe / efficiency.
 
 One number, the *span*, is the time constant 1/μ in tiles. It descends the error's own gradient (Benveniste):
 with ψ the derivative of the taps with respect to μ, it shrinks while the next step points along ψ, and grows
@@ -25,11 +26,16 @@ from blindrx.waveforms.single_carrier.taps import Taps, blend, differentiate, in
 from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR, FORWARD, GAIN, OUTPUT
 
 _MEMORY = 16.0  # tiles of sure decisions: with 32 taps, their noise then costs 0.04 dB
-SHORTEST_SPAN, _MOST_SKIPPED = 1.3, 64.0
+SHORTEST_SPAN, _MOST_SKIPPED = 1.06, 64.0
 _AGILITY, _REST = 2.0, 0.02  # how fast the span moves, and its pull towards a long one
-_EXCESS = 2.5  # a gradient of this many times its noise's power, or a curvature as far from R's
+_EXCESS = 2.5  # a gradient of this many times its noise's power
+_STALE = 6.0  # a curvature this far from R's
 _PATTERN_LAGS, _PATTERNED = 16, 0.6  # chance gives a sum of squared correlations of 16/128
-_STEP, _GRADIENT, _TREND = range(3)
+_STEP, _GRADIENT, _TREND, _CHANGE, _RESIDUAL, _CONDITIONED, _DIRECTION, _WEIGHTED = range(8)
+REFIT_SPAN = 6.0
+"""Below this, the channel moves so fast that a tile needs its own update, and an exact one."""
+_MOST_ROUNDS, _CONVERGED = 8, 0.01  # of conjugate gradients, and the share of the gradient that is left
+_TREND_GAIN = 0.35  # of Benedict and Bordner's β for this α: more would amplify the taps' noise
 
 
 class Pace(Record):
@@ -52,7 +58,7 @@ class Learner(NamedTuple):
     gradient: Taps
     step: Taps
     trends: C8_2D
-    """ψ as a step and as a gradient, and the taps' change for each tile."""
+    """ψ as a step and as a gradient, the taps' change for each tile, and the scratch of `_solve`."""
 
 
 @inline
@@ -64,7 +70,7 @@ def new_learner(design: Design, turn: float, tiles: float, span: float) -> Learn
     """Starts from a design that was fitted on this many tiles."""
     pace = Pace.new(span=span, memory=_MEMORY, weight=tiles, steepness=design.steepness, turn=turn)
     taps, empty = new_taps(design.taps), np.zeros_like(design.taps)
-    return Learner(pace, taps, design.inverse, new_taps(empty), new_taps(empty), aligned(3, len(taps.flat)))
+    return Learner(pace, taps, design.inverse, new_taps(empty), new_taps(empty), aligned(8, len(taps.flat)))
 
 
 @inline
@@ -98,6 +104,56 @@ def is_pattern(decided: C8_1D, count: int) -> bool:
             else (0.0, energy + squared(v.complex_total(products)))
         )
     return total > _PATTERNED * energy
+
+
+@kernel
+def _solve(
+    learner: Learner,
+    history: C8_2D,
+    at: int,
+    work: C8_2D,
+    count: int,
+    rail: complex,
+    prior: float,
+    rounds: int,
+) -> float:
+    """Solves (S + prior·R)·Δ = g into _CHANGE, as RLS would, where S is this tile's own covariance.
+
+    Conjugate gradients need only products with S, and with R⁻¹ as their preconditioner few rounds. It starts
+    from g and R⁻¹g in `gradient` and `step`. Returns S over R along the first direction.
+    """
+    gradient, step, vectors = learner.gradient, learner.step, learner.trends
+    change, residual, conditioned = vectors[_CHANGE], vectors[_RESIDUAL], vectors[_CONDITIONED]
+    direction, weighted = vectors[_DIRECTION], vectors[_WEIGHTED]  # p and R·p
+    blend(change, 0.0, step.flat, 0.0)
+    blend(residual, 0.0, gradient.flat, 1.0)
+    blend(conditioned, 0.0, step.flat, 1.0)
+    size, keep, first = max(inner(residual, conditioned), 1e-30), 0.0, 1.0
+    enough = _CONVERGED * size
+    for done in range(rounds):
+        if size < enough:
+            break
+        blend(direction, keep, conditioned, 1.0)
+        blend(weighted, keep, residual, 1.0)
+        blend(step.flat, 0.0, direction, 1.0)
+        fir.filter_rows(history, at, step.rows, work[CHANGE], count)
+        changes = v.zeros()
+        for n in range(0, count, 8):
+            output = v.load(work, (CHANGE, n)) * v.splat_complex(rail)
+            v.store(work, (CHANGE, n), output)
+            changes += output * output
+        own = v.total(changes) / count
+        length = size / max(own + prior * inner(direction, weighted), 1e-30)
+        first = first if done else own / size
+        blend(change, 1.0, direction, length)
+        if done + 1 < rounds:
+            newton_step(history, at, work[CHANGE], count, learner.inverse, gradient, step)
+            blend(gradient.flat, 1.0, weighted, prior)
+            blend(step.flat, 1.0, direction, prior)
+            blend(residual, 1.0, gradient.flat, -length)
+            blend(conditioned, 1.0, step.flat, -length)
+            keep, size = inner(residual, conditioned) / size, max(inner(residual, conditioned), 1e-30)
+    return first
 
 
 @kernel
@@ -154,13 +210,7 @@ def learn(
     if not instructive:
         return timing_error
 
-    fir.filter_rows(history, at, step.rows, work[CHANGE], count)
-    size, changes = max(inner(step.flat, gradient.flat), 1e-30), v.zeros()
-    for n in range(0, count, 8):
-        change = v.load(work, (CHANGE, n)) * v.splat_complex(rail)
-        changes += change * change
-    curvature = v.total(changes) / (count * size)
-    pace.stale = not 1 / _EXCESS < curvature < _EXCESS
+    size = max(inner(step.flat, gradient.flat), 1e-30)
     pace.memory = memory_for(noise, slicer)
     gain = 1 / min(pace.weight + 1, pace.span, pace.memory)
     pace.weight = 1 / gain
@@ -184,18 +234,17 @@ def learn(
     blend(trends[_STEP], 1 - gain, step.flat, 1.0)
     blend(trends[_GRADIENT], 1 - gain, gradient.flat, 1.0)
 
-    share = min(gain / worth, 1 / curvature)  # a stale R must not overshoot
-    blend(learner.taps.flat, 1.0, step.flat, share)
-    blend(
-        trends[_TREND],
-        1 - 0.1 * gain if is_moving(pace) else 0.0,
-        step.flat,
-        share * gain / (2 - gain) * 0.7 * is_moving(pace),
-    )
-    for n in range(0, count, 8):
-        v.store(
-            work,
-            (CHANGE, n),
-            v.load(work, (CHANGE, n)) * v.sqrt(v.power(v.load(work, (GAIN, n)))) * v.splat(share),
-        )
+    rounds = _MOST_ROUNDS if pace.span < REFIT_SPAN else 1
+    curvature = _solve(learner, history, at, work, count, rail, 1 / gain - 1, rounds)
+    pace.stale = not 1 / _STALE < curvature < _STALE
+    share, change = min(1 / worth, 1 / gain), learner.trends[_CHANGE]
+    blend(learner.taps.flat, 1.0, change, share)
+    keep = 1 - 0.1 * gain if is_moving(pace) else 0.0
+    blend(trends[_TREND], keep, change, share * gain / (2 - gain) * _TREND_GAIN * is_moving(pace))
+    if pace.span < REFIT_SPAN:
+        blend(step.flat, 0.0, change, share)
+        fir.filter_rows(history, at, step.rows, work[CHANGE], count)
+        for n in range(0, count, 8):
+            levels = v.sqrt(v.power(v.load(work, (GAIN, n))))
+            v.store(work, (CHANGE, n), v.load(work, (CHANGE, n)) * levels)
     return timing_error

@@ -29,7 +29,8 @@ from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR,
 SOONEST_REVIEW = 16
 """Updates."""
 _TIMING_GAIN = 0.4
-_REFIT_SPAN = 6.0  # below this, the channel moves so fast that a tile needs its own update
+_CATCH_UP_SPAN = 2.0  # once the channel has run away from the taps
+_FADING_SPAN = 3.0  # below this, a poor tile is learned from and equalized again
 _WORSENED = 1.4  # the growth of the noise that calls for an update, and soon for a review
 _EXPLAINED = 0.2  # of the error power; chance gives 1/128
 _HANDED_OVER = 3e-4  # radians a symbol, that the phase loop leaves to the oscillator
@@ -109,17 +110,20 @@ def _is_mistimed(m: Machine, timing_error: float) -> bool:
 
 
 @kernel
-def _learn(m: Machine) -> None:
+def _learn(m: Machine, anyway: bool) -> None:
     s, f, pace = m.s, m.follower, m.learner.pace
     noise, work = f.now.loops.noise * squared(f.now.loops.gain), f.work
     is_data = not learning.is_pattern(work[DECIDED], s.tile)
-    instructive = is_data and f.now.loops.sound
+    instructive = is_data and (f.now.loops.sound or anyway)
+    if f.now.loops.worsened:
+        pace.span = min(pace.span, _CATCH_UP_SPAN)
     timing_error = learning.learn(m.learner, m.history, s.column, work, s.tile, noise, f.slicer, instructive)
     if not is_data:
         timing_error /= 3  # alternating symbols are three times as steep as data
-    if not (f.now.loops.sound or (is_data and _is_mistimed(m, timing_error))):
+    if not (f.now.loops.sound or instructive or (is_data and _is_mistimed(m, timing_error))):
         return
-    steer_clock(m.sampling.sampler, timing_error, 2 * s.tile * s.unlearned, _TIMING_GAIN)
+    if s.unlearned:
+        steer_clock(m.sampling.sampler, timing_error, 2 * s.tile * s.unlearned, _TIMING_GAIN)
     s.unlearned, s.learned_noise, s.table_loaded, s.until_review = (
         0,
         noise,
@@ -129,7 +133,7 @@ def _learn(m: Machine) -> None:
     if noise > _WORSENED * s.reviewed_noise:
         # Reviews count updates, which a long span makes rare even while the best linear fit fails.
         s.until_review, pace.span = min(s.until_review, SOONEST_REVIEW), min(pace.span, pace.memory)
-    if instructive and pace.span < _REFIT_SPAN:
+    if instructive and pace.span < learning.REFIT_SPAN:
         rail = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j)
         before, after = v.splat(1e-30), v.zeros()
         for n in range(0, s.tile, GROUP):
@@ -233,13 +237,18 @@ def track(
             return done, False
         fill(m.sampling, data, origin, end, m.window, lags - waiting, waiting + s.tile)
         s.filled, s.unlearned, s.until_renewal = True, s.unlearned + 1, s.until_renewal - 1
-        _equalize(m)
-        verdicts[done] = verdict = follow(f, s.tile, m.table)
-        _remember(m)
         pace, loops = m.learner.pace, f.now.loops
-        due = s.unlearned * pace.memory >= pace.span or loops.error > _WORSENED * s.learned_noise
-        if (due or not loops.sound) and verdict != lock.LOST:
-            _learn(m)
+        for attempt in range(2):
+            _equalize(m)
+            verdicts[done] = verdict = follow(f, s.tile, m.table, attempt * m.learner.taps.rows.size)
+            _remember(m)
+            is_poor = loops.worsened or not loops.sound
+            again = is_poor and not attempt and pace.span < _FADING_SPAN
+            due = s.unlearned * pace.memory >= pace.span or loops.error > _WORSENED * s.learned_noise
+            if again or ((due or is_poor) and verdict != lock.LOST):
+                _learn(m, again)
+            if not again:
+                break
         rail, total = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j), 0.0
         for first in range(0, s.tile, STRIDE):
             at, level = done * s.tile + first, f.noise[first // STRIDE]
