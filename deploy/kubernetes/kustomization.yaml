@@ -7,6 +7,7 @@ resources:
 configMapGenerator:
   - name: blindrx
     files: [streams.toml]
+    options: {disableNameSuffixHash: true} # so that a change reloads the pods, rather than replacing them
 images:
   - name: blindrx
     newName: your-registry/blindrx # where you pushed the image

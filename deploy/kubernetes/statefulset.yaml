@@ -34,7 +34,7 @@ spec:
       containers:
         - name: blindrx
           image: blindrx
-          args: [serve, /etc/blindrx/streams.toml]
+          args: [serve, /etc/blindrx/streams.toml, --watch-config]
           env:
             - name: POD_NAME
               valueFrom:
@@ -44,7 +44,7 @@ spec:
           ports:
             - {name: symbols, containerPort: 5556}
             - {name: http, containerPort: 8080}
-          # For two streams; see docs/operations.md. A CPU limit would pause the receiver, so there is none.
+          # For two inputs; see docs/operations.md. A CPU limit would pause the receiver, so there is none.
           resources:
             requests: {cpu: "1", memory: 768Mi}
             limits: {memory: 1536Mi}

@@ -3,13 +3,14 @@
 import argparse
 
 from blindrx.sim.benchmark import processor
-from tests.bench import protocols, receivers, roofline, service
+from tests.bench import channels, protocols, receivers, roofline, service
 
 TABLES = {
     "receivers": receivers.chains,
     "equalizers": roofline.equalizers,
     "service": service.throughput,
     "sizing": service.sizing,
+    "channels": channels.many,
     "page": service.page,
     "delay": service.delay,
     "start-up": service.start_up,

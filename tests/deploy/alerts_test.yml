@@ -58,20 +58,24 @@ tests:
     input_series:
       - {series: 'blindrx_symbols_total{stream="bad"}', values: 7x30}
       - {series: 'blindrx_symbols_total{stream="good"}', values: 7x30}
-      - {series: 'blindrx_input_age_seconds{stream="bad"}', values: 0x30}
-      - {series: 'blindrx_input_age_seconds{stream="good"}', values: 100+60x30}
+      - {series: 'blindrx_receiver_events_total{stream="bad",event="failed_acquisitions"}', values: 0+9x30}
+      - {series: 'blindrx_receiver_events_total{stream="good",event="failed_acquisitions"}', values: 0 3x30}
     alert_rule_test:
       - {alertname: BlindrxNoSymbols, eval_time: 2m, exp_alerts: []}
       - alertname: BlindrxNoSymbols
         eval_time: 8m
         exp_alerts:
           - exp_labels: {severity: warning, stream: bad}
-            exp_annotations: {summary: "bad gets samples, but does not lock"}
+            exp_annotations: {summary: "bad sees a signal, but does not lock"}
 
   - interval: 1m
     input_series:
       - {series: 'blindrx_lock_losses_total{stream="bad",reason="poor_fit"}', values: 0+5x30}
       - {series: 'blindrx_lock_losses_total{stream="bursts",reason="signal_gone"}', values: 0+5x30}
+      - {series: 'blindrx_lock_losses_total{stream="weak bursts",reason="poor_fit"}', values: 0+5x30}
+      - {series: 'blindrx_locked{stream="bad"}', values: 1x30}
+      - {series: 'blindrx_locked{stream="bursts"}', values: 1x30}
+      - {series: 'blindrx_locked{stream="weak bursts"}', values: 0 1 0 0 1 0 1 0 0 1 0}
     alert_rule_test:
       - {alertname: BlindrxLosingLock, eval_time: 2m, exp_alerts: []}
       - alertname: BlindrxLosingLock
@@ -84,6 +88,10 @@ tests:
     input_series:
       - {series: 'blindrx_mer_decibels{stream="bad"}', values: 25x200 18x60}
       - {series: 'blindrx_mer_decibels{stream="good"}', values: 25x200 23x60}
+      - {series: 'blindrx_mer_decibels{stream="passes"}', values: 25x100 _x110 12x20}
+      - {series: 'blindrx_locked{stream="bad"}', values: 1x260}
+      - {series: 'blindrx_locked{stream="good"}', values: 1x260}
+      - {series: 'blindrx_locked{stream="passes"}', values: 1x100 0x109 1x20}
     alert_rule_test:
       - {alertname: BlindrxMerFalling, eval_time: 205m, exp_alerts: []}
       - alertname: BlindrxMerFalling
@@ -153,3 +161,63 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, stream: bad}
             exp_annotations: {summary: "bad clips: lower the radio's gain"}
+
+  - interval: 1m
+    input_series:
+      - {series: 'blindrx_radio_time_jumps_total{stream="bad"}', values: 0 0 0 1x30}
+      - {series: 'blindrx_radio_time_jumps_total{stream="good"}', values: 4x30}
+    alert_rule_test:
+      - {alertname: BlindrxRadioOverflow, eval_time: 2m, exp_alerts: []}
+      - alertname: BlindrxRadioOverflow
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: bad}
+            exp_annotations: {summary: "the radio of bad overflows"}
+
+  - interval: 1m
+    input_series:
+      - {series: 'blindrx_stream_failures_total{stream="bad"}', values: 0+1x30}
+      - {series: 'blindrx_stream_failures_total{stream="good"}', values: 0 1x30}
+    alert_rule_test:
+      - {alertname: BlindrxStreamFailing, eval_time: 1m, exp_alerts: []}
+      - alertname: BlindrxStreamFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: bad}
+            exp_annotations: {summary: "bad keeps failing"}
+
+  - interval: 1m
+    input_series:
+      - {series: 'blindrx_unsaved_recordings_total{stream="bad"}', values: 0 0 0 1x30}
+      - {series: 'blindrx_unsaved_recordings_total{stream="good"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: BlindrxNotSaving, eval_time: 2m, exp_alerts: []}
+      - alertname: BlindrxNotSaving
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: bad}
+            exp_annotations: {summary: "bad could not save a missed signal"}
+
+  - interval: 1m
+    input_series:
+      - {series: 'blindrx_config_last_reload_successful{instance="a"}', values: 0x30}
+      - {series: 'blindrx_config_last_reload_successful{instance="b"}', values: 0 1x30}
+    alert_rule_test:
+      - {alertname: BlindrxConfigRefused, eval_time: 1m, exp_alerts: []}
+      - alertname: BlindrxConfigRefused
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a refused its new config, and runs the old one"}
+
+  - interval: 4m
+    input_series:
+      - {series: 'blindrx_last_lock_timestamp_seconds{stream="bad"}', values: 60x400}
+      - {series: 'blindrx_last_lock_timestamp_seconds{stream="good"}', values: 60+240x400}
+    alert_rule_test:
+      - {alertname: BlindrxNothingHeard, eval_time: 23h, exp_alerts: []}
+      - alertname: BlindrxNothingHeard
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: info, stream: bad}
+            exp_annotations: {summary: "bad has not locked for a day"}

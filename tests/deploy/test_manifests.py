@@ -52,3 +52,14 @@ def test_the_pods_run_each_stream_once():
     pods = [shard.replace("$(POD_NAME)", f"blindrx-{n}") for n in range(spec["replicas"])]
     shares = [[stream.name for stream in parse_config(values | {"shard": pod}).streams] for pod in pods]
     assert shares == [["beacon", "payload"], ["backhaul"]]
+
+
+def test_systemd_accepts_the_unit_and_the_service_its_config(tmp_path):
+    unit = tmp_path / "blindrx.service"
+    unit.write_text(
+        (DEPLOY / "systemd/blindrx.service").read_text().replace("/opt/blindrx/bin/blindrx", "/bin/true")
+    )
+    assert (
+        parse_config(read_config_file(DEPLOY / "systemd/station.toml")).streams[0].settings.rigctl == "4532"
+    )
+    output_of("systemd-analyze", "verify", "--recursive-errors=no", unit)

@@ -37,6 +37,8 @@ def test_symbols_make_the_round_trip(tmp_path, monkeypatch):
         "sample_rate": 400e3,
         "symbol_rate": 100e3,
         "raw_output": "tcp://127.0.0.1:0",
+        "llr_output": "tcp://127.0.0.1:0",
+        "sync_word": "0x" + data[:8].tobytes().hex(),
         "idle_flush": 600,
     }
     with serving(input=endpoint, **settings) as rig:
@@ -47,6 +49,9 @@ def test_symbols_make_the_round_trip(tmp_path, monkeypatch):
             reader = [PYTHON, FLOWGRAPHS / "read_symbols.py", tmp_path / "symbols", "--count", "50000"]
             raw_output = rig.service.streams["rx0"].raw_output
             subprocess.run([*reader, "--address", raw_output], check=True, timeout=2 * PATIENCE)
+            reader[2:3] = tmp_path / "llrs", "--llrs"
+            llr_output = rig.service.streams["rx0"].llr_output
+            subprocess.run([*reader, "--address", llr_output], check=True, timeout=2 * PATIENCE)
             messages = rig.await_symbols(50_000)
         finally:
             radio.terminate()
@@ -54,6 +59,7 @@ def test_symbols_make_the_round_trip(tmp_path, monkeypatch):
         assert rig.status().framing == "tagged"
         assert rig.metric("rejected_messages_total", reason="bad_header") == 0
     assert {message.header["run"] for message in messages} == {0}
+    assert np.unpackbits(data).tobytes() in (np.fromfile(tmp_path / "llrs", np.float32) < 0).tobytes()
     read_back = np.fromfile(tmp_path / "symbols", np.complex64)
     assert len(read_back) == 50_000
     for symbols in (np.hstack([message.array[0] for message in messages]), read_back):
