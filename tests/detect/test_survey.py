@@ -4,7 +4,7 @@ import pytest
 from blindrx import Receiver, SettingsError
 from blindrx.detect.survey import find_signals
 from blindrx.sim.radio import Radio
-from tests.detect.scenes import OFDM, RATE, audio, fm, fsk, noise, sent, tone
+from tests.detect.scenes import OFDM, RATE, audio, fm, noise, sent, tone
 from tests.helpers import receive
 
 COUNT = 160_000
@@ -79,10 +79,6 @@ def test_wifi_off_centre():
 UNKNOWN = {
     "tone": lambda: tone(COUNT, 123e3),
     "fm": lambda: fm(COUNT),
-    "fsk": lambda: fsk(COUNT, 1.0),
-    "msk": lambda: fsk(COUNT, 0.5),
-    "gmsk": lambda: fsk(COUNT, 0.5, smoothing=0.44),
-    "4fsk": lambda: fsk(COUNT, 0.25, levels=4),
     "narrow noise": lambda: np.convolve(noise(COUNT, 5), np.hanning(30) / 3, "same"),
 }
 

@@ -20,7 +20,7 @@ from blindrx.settings import Settings, SettingsError
 
 __all__ = ["AutoReceiver"]
 
-_SOUGHT = ("single-carrier", "cp-ofdm", "zero-padded")
+_SOUGHT = ("single-carrier", "cp-ofdm", "zero-padded", "fsk")
 _FIRST_SECONDS, _STEP_SECONDS = 0.25, 2.0
 _LEAST_STEP = 1 << 16
 _MOST_SEGMENTS = 1024

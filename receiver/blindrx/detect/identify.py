@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from blindrx.arrays import Samples
 from blindrx.constellations import UNKNOWN
-from blindrx.detect import ofdm, pilots
+from blindrx.detect import fsk, ofdm, pilots
 from blindrx.detect.trial import Lock, Trials
 from blindrx.dsp.features import cyclic
 from blindrx.dsp.features.baseband import Tuner, unmodulated_amplitude
 from blindrx.dsp.features.spectrum import Band
+from blindrx.settings import parse_hertz
 from blindrx.waveforms.single_carrier.acquire.naming import staggered_name
 
 _FEATURE_SAMPLES = 1 << 17  # independent ones: 50 blocks of the largest FFT
@@ -21,6 +22,7 @@ _TRIAL_BLOCKS, _TRIAL_OFDM_SAMPLES = 400, 1 << 18
 _PADDED_EFFORT = 18 * 64**2  # a trial costs about the square of the period; all 18 are tried up to 64
 _PRECODERS = ("identity", "ofdm", "hadamard")
 _HIGHEST_RATE = 1 / 1.2  # symbols a sample, for a single carrier
+_LIKE_FSK = ("bpsk", "qpsk", "8psk", UNKNOWN)
 _PATIENCE = 4
 _CLOCK_RANGE = 0.005
 _IN_VAIN = "but nothing locked"
@@ -72,9 +74,34 @@ class Identifier:
         return Finding(lock, Band(-0.5, 0.5)) if lock else None
 
     def run(self) -> Finding | None:
+        if self.carrier_only == "a tone":
+            return None
         if self.carrier_only:
-            return None if self.carrier_only == "a tone" else self._staggered()
-        return self.multicarrier() or self.pulses() or self._as_given()
+            return self._keyed()
+        # An equalizer can make something like PSK of FSK, but the FSK receiver refuses PSK.
+        kurtosis = fsk.envelope_kurtosis(self._baseband)
+        if kurtosis < fsk.STEADY:
+            return self._keyed() or self._pulses() or self._as_given()
+        found = self.multicarrier() or self.pulses()
+        if found and kurtosis < fsk.NEARLY_STEADY and found.lock.values.get("constellation") in _LIKE_FSK:
+            return self._rival(found) or found
+        return found or self._fsk() or self._as_given()
+
+    def _rival(self, psk: Finding) -> Finding | None:
+        """FSK at the same rate. But an echo can turn BPSK into MSK, a quarter of the rate off its carrier."""
+        rate = float(parse_hertz(psk.lock.values.get("symbol_rate", 0))) / self._rate
+        found = self._fsk(rate) if rate else None
+        return found if found and abs(abs(found.band.centre - psk.band.centre) / rate - 0.25) > 0.05 else None
+
+    def _keyed(self) -> Finding | None:
+        return self._staggered() or self._fsk()
+
+    def _fsk(self, rate: float | None = None) -> Finding | None:
+        lock = fsk.in_band(self._trials, self._samples, self._baseband, self._band.width, rate)
+        if lock is None:
+            return None
+        lock, carrier = self._centred(lock, float(parse_hertz(lock.values["symbol_rate"])) / self._rate)
+        return Finding(lock, Band(carrier - self._band.width / 2, carrier + self._band.width / 2))
 
     def pulses(self) -> Finding | None:
         return self._staggered() or self._pulses()
@@ -133,6 +160,9 @@ class Identifier:
             if "constellation" in self._known.values:
                 return self._on_pulses(lock, rate)
             name = staggered_name(lock.channel, "symbol_rate" not in self._known.values)
+            # MSK on an audio carrier is a modem's two tones, whose data are the frequencies.
+            if name != "oqpsk" and not self._samples.imag.any() and (tones := self._fsk()):
+                return tones
             if name != "oqpsk":
                 return self._on_pulses(lock._replace(values=lock.values | {"constellation": name}), rate)
         lock = self._single_carrier(rate / 2, pair.carrier, "oqpsk")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from blindrx import waveforms
 from blindrx.arrays import Samples
-from blindrx.detect import wifi
+from blindrx.detect import fsk, wifi
 from blindrx.detect.episodes import episodes
 from blindrx.detect.identify import Finding, Identifier
 from blindrx.detect.known import Known
@@ -131,6 +131,8 @@ class Survey:
         self._spectrum, self._tuner = Spectrum(seen, real), Tuner(self._best)
         bands = self._wanted(self._spectrum.bands(self._spectrum.whole))
         with np.errstate(all="ignore"):
+            if real and (lock := fsk.in_audio(self.trials, self._samples)):
+                return [self._audio(lock, first_only)]
             signals = self._wifi() or self._whole_input(bands)
             signals += self._search(bands, _SPLITS, first_only) if not (first_only and signals) else []
             signals = (
@@ -162,6 +164,16 @@ class Survey:
         if centre is None:
             return bands
         return [band for band in bands if abs(band.centre - centre) <= 0.75 * band.width]
+
+    def _audio(self, lock: Lock, briefly: bool) -> Signal:
+        """A discriminator's output is one signal, from 0 Hz up."""
+        settings = _plain(lock)
+        bursts = [(0, len(self._best))] if briefly else fsk.bursts(self.trials, self._samples, lock)
+        power = np.concatenate([power_of(self._best[start:end]) for start, end in bursts]).mean(dtype=float)
+        level_db, band = 10 * math.log10(power * self._scale), min(settings["symbol_rate"], self._rate / 2)
+        return Signal(
+            0.0, band, level_db, lock.mer_db, bursts, settings, lock.mer_db, "a discriminator's audio"
+        )
 
     def _wifi(self) -> list[Signal]:
         signals = []

@@ -18,6 +18,7 @@ from blindrx.dsp import resample
 from blindrx.dsp.buffer import SLACK, View
 from blindrx.dsp.jit.kernel import either, entry
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D
+from blindrx.dsp.lines import power_of
 from blindrx.dsp.loops import new_sampler
 from blindrx.waveforms.fsk.layout import AUDIO_BAND, Layout
 from blindrx.waveforms.single_carrier.sampling import Course, Sampling, fill
@@ -119,3 +120,13 @@ def detected(layout: Layout, view: View, tuning: Tuning, first: float, period: f
     y = np.empty(2 * symbols, np.float32)
     detect(new_detector(layout, tuning, first, period), *view, y, 0, symbols)
     return y
+
+
+def envelope(layout: Layout, view: View, tuning: Tuning, first: float, period: float, symbols: int) -> Floats:
+    """(2, symbols): the power behind the channel filter, at the instants of the even and the odd y."""
+    d = new_detector(layout, tuning, first, period)
+    columns = symbols * d.per_symbol // 2
+    rows = aligned(2 * layout.antennas, columns + SLACK)
+    fill(d.sampling, *view, rows, 0, columns)
+    power = power_of(rows[:, :columns]).reshape(-1, 2, columns).sum(0).T.ravel()
+    return np.asarray(power[d.per_symbol // 4 - 1 :: d.per_symbol // 2].reshape(-1, 2).T)

@@ -24,7 +24,7 @@ from blindrx.dsp import lock
 from blindrx.dsp.decide import Slicer, soften
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.kernel import either, entry, inline
 from blindrx.dsp.jit.types import F4_1D, F4_2D, Record
 
 FORWARD, CENTRE, SIZE = 19, 9, 32
@@ -41,6 +41,8 @@ _LOUDEST = 4.0  # times the signal's rms: the noise between bursts is cut off he
 _DIFFERENTIATOR = (0.77, -0.17)
 _LEAST_NOISE = 0.004  # that weighs the prior: a clean signal's taps must not wander with its clock
 _PATTERN_LAGS, _PATTERN_SPAN, _PATTERN = (8, 16), 31, 0.72
+_CLOCK_LINE = 0.12  # nats for a unit of power that the eye has over its crossings
+_LANES = np.arange(v.LANES, dtype=np.float32)
 _CLICK = 3.5  # standard deviations, beyond which an error counts ever less
 
 
@@ -90,9 +92,16 @@ def plain_taps(pulse: tuple[float, ...]) -> Array:
 
 
 @inline
-def evidence_of(z: float, noise: float, slicer: Slicer) -> v.Vector:
-    """Over Gaussian noise, for a symbol of that variance."""
-    symbol, power = lanes.spread(complex(z)), v.splat(lock.judged_noise(2 * noise, slicer))
+def rebase(e: Equalizer, baseline: float) -> None:
+    """Starts afresh from another baseline."""
+    e.state.baseline, e.state.age = baseline, 0
+    e.regressors[FORWARD:_CONSTANT] = 0
+
+
+@inline
+def evidence_of(z: v.Vector, noise: float, slicer: Slicer) -> v.Vector:
+    """Over Gaussian noise, for symbols of that variance."""
+    symbol, power = (z, v.zeros()), v.splat(lock.judged_noise(2 * noise, slicer))
     return lock.over_noise(symbol, soften(symbol, slicer, power)[2], power, slicer)
 
 
@@ -100,7 +109,7 @@ def evidence_of(z: float, noise: float, slicer: Slicer) -> v.Vector:
 def equalize(e: Equalizer, y: F4_1D, count: int, slicer: Slicer, out: Results, at: int) -> None:
     """Symbol n is centred on y[2n + CENTRE], and goes to place at + n."""
     s, x, taps = e.state, e.regressors, e.taps
-    noise = v.splat(2 * s.noise)
+    noise, lane = v.splat(2 * s.noise), v.load(_LANES, 0)
     gain, loudest = np.float32(s.gain), np.float32(_LOUDEST)
     for n in range(count):
         row, baseline = out.regressors[at + n], np.float32(s.baseline)
@@ -114,17 +123,20 @@ def equalize(e: Equalizer, y: F4_1D, count: int, slicer: Slicer, out: Results, a
         for k in range(2, FORWARD - 2):
             near += taps[k] * (row[k + 1] - row[k - 1])
             far += taps[k] * (row[k + 2] - row[k - 2])
-        midway = np.float32(0)
+        on_time, midway = np.float32(0), np.float32(0)
         for k in range(FORWARD - 1):
-            midway += e.linear[k] * row[k + 1]
+            on_time, midway = on_time + e.linear[k] * row[k], midway + e.linear[k] * row[k + 1]
         for k in range(_FAST_INPUT, SIZE):
-            midway += e.linear[k] * row[k]
+            on_time, midway = on_time + e.linear[k] * row[k], midway + e.linear[k] * row[k]
         means, variances, _ = soften(lanes.spread(complex(z)), slicer, noise)
-        mean, own = v.lane(means[0], 0), evidence_of(float(z), s.noise, slicer)
-        odds = lanes.exp(v.minimum(evidence_of(float(midway), s.noise, slicer) - own, v.splat(-lock.OUTLIER)))
+        mean = v.lane(means[0], 0)
+        three = v.where_less(lane, v.splat(1), v.splat(z), v.splat(on_time))
+        weighed = evidence_of(v.where_less(lane, v.splat(2), three, v.splat(midway)), s.noise, slicer)
+        stronger = _CLOCK_LINE * (min(float(on_time) ** 2, _LOUDEST) - min(float(midway) ** 2, _LOUDEST))
+        against = min(v.lane(weighed, 2) - v.lane(weighed, 1) - stronger, -lock.OUTLIER)
         out.rows[OUTPUT, at + n], out.rows[MEAN, at + n] = z, mean
-        out.rows[VARIANCE, at + n], out.rows[EVIDENCE, at + n] = v.lane(variances, 0), v.lane(own, 0)
-        out.rows[ON_TIME, at + n] = math.log(2) - v.lane(lanes.log(v.splat(1) + odds), 0)
+        out.rows[VARIANCE, at + n], out.rows[EVIDENCE, at + n] = v.lane(variances, 0), v.lane(weighed, 0)
+        out.rows[ON_TIME, at + n] = math.log(2) - math.log(1 + math.exp(against))
         out.rows[SLOPE, at + n] = 2 * (_DIFFERENTIATOR[0] * near + _DIFFERENTIATOR[1] * far)
         for k in range(_FAST_INPUT - 1, FORWARD, -1):
             x[k] = x[k - 1]
@@ -135,6 +147,13 @@ def equalize(e: Equalizer, y: F4_1D, count: int, slicer: Slicer, out: Results, a
         x[_SLOW_SYMBOLS] += _SLOW * (mean - x[_SLOW_SYMBOLS])
         s.age += 1
         s.baseline += max(1 / (s.age + _SETTLED), _BASELINE) * (level - mean) / s.gain
+
+
+@either
+def timing_shrink(noise: float) -> float:
+    """The share of z to leave out of a timing error. ŝ − z is least where z is weakest, which is between
+    the symbols; leaving out the Wiener bias cancels that pull, and as much again adds the clock's line."""
+    return 2 * noise / (1 + 2 * noise)
 
 
 def is_data(z: Array) -> Array:

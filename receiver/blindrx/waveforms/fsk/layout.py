@@ -31,6 +31,8 @@ class Layout:
     discriminated: bool
     deviation: float | None
     """In symbol rates."""
+    offset: float
+    """`center_offset`, in symbol rates."""
 
     @property
     def samples_per_symbol(self) -> float:
@@ -55,4 +57,5 @@ def layout_of(settings: Settings) -> Layout:
         settings.antennas,
         settings.discriminated,
         deviation,
+        settings.center_offset / symbol_rate,
     )

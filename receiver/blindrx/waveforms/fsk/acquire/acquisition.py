@@ -12,7 +12,7 @@ from blindrx.waveforms.fsk import equalizer as eq
 from blindrx.waveforms.fsk.acquire import channel
 from blindrx.waveforms.fsk.acquire.eye import CELL, CLOCK_RANGE, FEWEST_DATA, Eye, find_eyes
 from blindrx.waveforms.fsk.acquire.fit import Fit, Fitter
-from blindrx.waveforms.fsk.detector import Tuning, detected
+from blindrx.waveforms.fsk.detector import Tuning, detected, envelope
 from blindrx.waveforms.fsk.equalizer import EVIDENCE, ON_TIME, OUTPUT, Prior
 from blindrx.waveforms.fsk.layout import CARRIER_RANGE, Layout
 from blindrx.waveforms.single_carrier.acquire.dfe import is_safe
@@ -22,10 +22,12 @@ _PLAIN = Prior(eq.plain_taps((0.5, 0.25)), 0.15)
 _SHARP = Prior(eq.plain_taps((0.72, 0.36, -0.08, -0.14)), 0.15)
 _FAMILIAR = 0.04  # the spread of the taps from one burst to the next
 _ENOUGH_DATA = 256  # symbols. With fewer, a burst that goes on is left to the next window
-_ROUNDS, _FEEDBACK_ROUNDS = 10, 4
+_ROUNDS, _FEEDBACK_ROUNDS = 10, 8
 _MOST_TRIES = 4
 _HOPELESS = 0.01  # nats a symbol
 _CLEAN = 1e-3  # of the squared spacing: with less noise, a wider filter has nothing to gain
+# In the variance of the amplitude. A narrow filter gives FSK up to 0.045, but only where its eye is clear.
+_WEAK_EXCESS, _CLEAR_EXCESS = 0.025, 0.08
 _LEAST_SURPRISE, _PREDICTOR = 0.45, 12
 
 
@@ -79,10 +81,8 @@ def acquire(layout: Layout, window: Samples, start: int, leads: list[Lead]) -> A
         if linear.evidence < _HOPELESS:
             continue
         linear = linear if layout.discriminated else _best_filter(fitter, linear)
-        fit = fitter.improve(linear, _FEEDBACK_ROUNDS, feedback=True)
-        if not (fit.evidence > linear.evidence and is_safe(2 * fit.design.noise, layout.alphabet)):
-            fit = linear
-        if _verified(layout, fit, linear):
+        fit = _with_feedback(fitter, linear)
+        if _verified(layout, fit, linear) and not _is_linear_modulation(fitter, fit):
             return Acquired(fit, start)
     return None
 
@@ -94,14 +94,28 @@ def _linear_fit(fitter: Fitter, lead: Lead) -> Fit:
     first, period = (eye.first + skipped * eye.period) * samples, eye.period * samples
     fit = fitter.improve(fitter.begin(lead.tuning, first, period, len(eye.data) - skipped, lead.prior), 2)
     begin, end = evidence.best_part(fit.results.rows[EVIDENCE])
+    begin = max(begin, int(fit.data.argmax()) - CELL)
     if FEWEST_DATA <= end - begin < fit.length - 8 and fit.evidence > 10 * _HOPELESS:
         fit = fitter.begin(lead.tuning, fit.first + begin * fit.period, fit.period, end - begin, lead.prior)
     return fitter.improve(fit, _ROUNDS)
 
 
+def _with_feedback(fitter: Fitter, linear: Fit) -> Fit:
+    """The linear fit itself, unless feedback is both safe and better."""
+    alphabet = fitter.layout.alphabet
+    starts = [linear] + ([] if is_safe(6 * linear.design.noise, alphabet) else [fitter.integrated(linear)])
+    fits = (fitter.improve(start, _FEEDBACK_ROUNDS, feedback=True) for start in starts)
+    safe = [fit for fit in fits if is_safe(2 * fit.design.noise, alphabet)]
+    return max([linear, *safe], key=lambda fit: fit.evidence)
+
+
 def _best_filter(fitter: Fitter, fit: Fit) -> Fit:
     """Centres the channel filter, and then narrows or widens it for as long as that helps."""
     layout = fitter.layout
+    fits = channel.room(layout, fitter.view.between(0, fitter.view.end))
+
+    # A filter that cuts into a tone works only until the carrier or the echoes move.
+    outermost = layout.alphabet.slicer.edge / fit.gain
 
     def tried(fit: Fit, factor: float) -> Fit:
         return fitter.improve(fitter.retuned(fit, channel.rung(fit.tuning.width * factor)), 2)
@@ -112,7 +126,9 @@ def _best_filter(fitter: Fitter, fit: Fit) -> Fit:
     best = min(tried(fit, 1), fit, key=error)
     for factor in 1 / channel.RUNG, channel.RUNG:
         start = best
-        while channel.NARROWEST - 1e-6 < best.tuning.width * factor < layout.band:
+        while fits(Tuning(best.centre, best.tuning.width * factor)):
+            if factor < 1 and best.tuning.width * factor < outermost:
+                break
             other = tried(best, factor)
             if error(other) > error(best) * (1 if factor < 1 else 0.97):
                 break
@@ -126,6 +142,22 @@ def _unexplained(target: Array, neighbours: Array) -> float:
     """The variance that least squares leaves."""
     weights = np.linalg.solve(neighbours.T @ neighbours + np.eye(neighbours.shape[1]), neighbours.T @ target)
     return float(np.var(target - neighbours @ weights))
+
+
+def _is_linear_modulation(fitter: Fitter, fit: Fit) -> bool:
+    """A discriminator makes a weak FSK of PSK or QAM, whose eye is open where they pass between their points.
+
+    But there their envelope varies more than half a symbol away, while that of FSK varies as much or less.
+    """
+    if fitter.layout.discriminated:
+        return False
+    power = envelope(fitter.layout, fitter.view, fit.tuning, fit.first, fit.period, fit.length).astype(float)
+    is_high = fit.results.rows[OUTPUT] > 0
+    for tone in is_high, ~is_high:  # they may differ in level
+        power[:, tone] /= power[:, tone].mean(1, keepdims=True)
+    excess = (np.sqrt(power[0]) - 1) ** 2 - (np.sqrt(power[1]) - 1) ** 2
+    limit = _CLEAR_EXCESS if is_safe(4 * fit.design.noise, fitter.layout.alphabet) else _WEAK_EXCESS
+    return bool(excess.mean() > limit + 2 * excess.std() / np.sqrt(len(excess)))
 
 
 def _verified(layout: Layout, fit: Fit, linear: Fit) -> bool:

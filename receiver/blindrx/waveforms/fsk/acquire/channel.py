@@ -1,12 +1,13 @@
 """The channel filters worth trying on a window of complex samples, whose modulation index is unknown."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Samples
-from blindrx.dsp.lines import power_of
+from blindrx.dsp.lines import power_of, rotation
 from blindrx.waveforms.fsk.detector import Tuning
 from blindrx.waveforms.fsk.layout import CARRIER_RANGE, Layout
 
@@ -17,11 +18,24 @@ _SKIRT = 0.4  # symbol rates, from the outermost frequency to the filter's edge
 _BINS_PER_RATE, _MOST_FRAMES = 8, 64
 _NOISE_QUANTILE, _ABOVE_NOISE = 0.15, 1.7
 _WORTH_WIDENING = 1.3  # times the power above the noise
+_REAL = 0.3  # |Σ x²| over Σ |x|², of which the tuner may have cut off a part
 _OFF_CENTRE = 0.1  # symbol rates
 
 
 def rung(width: float) -> float:
     return NARROWEST * RUNG ** round(math.log(width / NARROWEST, RUNG))
+
+
+def room(layout: Layout, window: Samples) -> Callable[[Tuning], bool]:
+    """Tells whether a filter lies in the band, and keeps clear of the mirror image that audio tones have."""
+    x = window[0] * rotation(layout.offset / layout.samples_per_symbol, window.shape[1])
+    is_real = bool(layout.offset) and abs(x @ x) > _REAL * np.vdot(x, x).real
+
+    def fits(tuning: Tuning) -> bool:
+        clear = not is_real or tuning.width < max(abs(tuning.centre + layout.offset), NARROWEST * RUNG)
+        return clear and NARROWEST - 1e-6 < tuning.width < layout.band
+
+    return fits
 
 
 def tunings(layout: Layout, window: Samples) -> list[Tuning]:
@@ -49,5 +63,5 @@ def tunings(layout: Layout, window: Samples) -> list[Tuning]:
             found.append(Tuning(centre, rung(width)))
         held = total
         if layout.deviation is not None or width >= layout.band - CARRIER_RANGE:
-            return found
+            return found[:1] + list(filter(room(layout, window), found[1:])) if found[1:] else found
         width = min(1.7 * width, layout.band - CARRIER_RANGE)

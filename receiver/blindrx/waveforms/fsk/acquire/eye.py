@@ -33,6 +33,7 @@ _WORST_CELL = -3.0
 _LOUDEST = 2.2  # times a cell's rms, where clicks are cut off
 _LEAST_SCORE = 11.0
 _RATE_COST = 300.0  # nats for a clock error of 1, so that of equals the nearest to nominal wins
+_LOUDER, _CORE = 2.5, 0.4  # of the best cell's power and of the mean score, for a cell at either end
 _MOST_BURSTS = 4
 
 _lags = np.arange(FORWARD + 1)[:, None, None] - np.arange(FORWARD) - 2 * np.arange(_PHASES)[:, None] / _PHASES
@@ -101,7 +102,12 @@ def find_eyes(y: Floats, taps: Array) -> list[Eye]:
             continue
         parts += [(end, part[1]), (part[0], begin)]
         along = np.arange(begin, end)
-        data = is_data(z[along, np.rint(phase + slope * along).astype(int) % _PHASES].ravel())
+        on_line = along, np.rint(phase + slope * along).astype(int) % _PHASES
+        # Noise beside a burst may score a little by chance, and would swamp its fit.
+        power, own = np.var(z[on_line], axis=1) + 1e-20, scores[on_line]
+        core = np.flatnonzero((power < _LOUDER * power[own.argmax()]) & (own >= _CORE * own.mean()))
+        data = is_data(z[on_line][core[0] : core[-1] + 1].ravel())
+        begin += int(core[0])
         if data.sum() >= FEWEST_DATA:
             first = begin * CELL + CENTRE / 2 + (phase + slope * (begin - 0.5)) / _PHASES % 1
             eyes.append(Eye(score, first, 1 + slope / (CELL * _PHASES), data, end >= cells - 1))

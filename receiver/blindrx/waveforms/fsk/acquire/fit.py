@@ -26,6 +26,7 @@ _PATTERN_WEIGHT = 0.02
 _FIRST_SYMBOLS = 48  # that give the baseline at the start
 _LONGEST_STEP = 3.0  # times that of plain EM
 _MOST_TIMING_STEP = 0.15  # symbols
+_LEAK = 0.55
 _PROGRESS = 0.002  # nats a symbol
 
 
@@ -57,10 +58,6 @@ class Fit(NamedTuple):
     def centre(self) -> float:
         """The carrier, in symbol rates."""
         return self.tuning.centre + float(self.y.mean() - self.results.rows[MEAN].mean() / self.gain)
-
-    @property
-    def has_feedback(self) -> bool:
-        return bool(self.design.taps[eq.FEEDBACK].any())
 
     def moments(self) -> Moments:
         return Moments.of(self.results, np.maximum(self.data, _PATTERN_WEIGHT), self.design.noise)
@@ -97,6 +94,20 @@ class Fitter(NamedTuple):
                 break
         return best or fit
 
+    def integrated(self, fit: Fit) -> Fit:
+        """A linear fit, with past errors added back: z + Σ aᵏ·(z − ŝ)[n − k].
+
+        A discriminator differentiates the noise in phase, so this sum nearly cancels it. The gain is that of
+        a coherent detector, but a weak signal has too many wrong decisions for EM to find it unaided.
+        """
+        taps, forward = fit.linear.taps.copy(), fit.linear.taps[: eq.FORWARD]
+        for k in range(1, CENTRE // 2 + 1):
+            taps[: eq.FORWARD - 2 * k] += _LEAK**k * forward[2 * k :]
+            taps[eq.FEEDBACK.start + k - 1] = -(_LEAK**k)
+        return self._equalized(
+            fit._replace(design=fit.linear._replace(taps=taps, noise=fit.linear.noise / 2))
+        )
+
     def retuned(self, fit: Fit, width: float) -> Fit:
         """Behind another channel filter, centred on the carrier."""
         tuning = Tuning(fit.centre, width)
@@ -121,7 +132,8 @@ class Fitter(NamedTuple):
         new = eq.design(fit.moments(), fit.prior, old.noise, feedback)
         efficiency = decide.efficiency(self.layout.alphabet.slicer, decide.TAPS, 2 * new.noise)
         step = min(1 / efficiency, _LONGEST_STEP)
-        errors = rows[MEAN] - fit.results.regressors @ new.taps.astype(np.float32)
+        z = fit.results.regressors @ new.taps.astype(np.float32)
+        errors = rows[MEAN] - (1 - eq.timing_shrink(new.noise)) * z
         ramp = np.linspace(-0.5, 0.5, fit.length)
         tilted = rows[SLOPE] * ramp
         drift = np.clip(

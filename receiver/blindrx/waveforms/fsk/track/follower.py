@@ -1,7 +1,8 @@
 """One tile after another: detect, equalize, judge, and steer the clock, the level and the carrier.
 
-The clock is a Kalman filter on timing and rate. A tile measures the timing error Σ e·z′ / Σ z′², where
-e = ŝ − z. So it follows quickly while the rate is in doubt, and coasts through symbols with no transitions.
+The clock is a Kalman filter on timing and rate. A tile measures the timing error Σ e·z′ / Σ z′², where e is ŝ
+less a shrunken z. So it follows quickly while the rate is in doubt, and coasts through symbols with no
+transitions.
 """
 
 import math
@@ -24,12 +25,15 @@ from blindrx.waveforms.fsk.equalizer import (
     MEAN,
     ON_TIME,
     OUTPUT,
+    SIZE,
     SLOPE,
     VARIANCE,
     Equalizer,
     Results,
     equalize,
     evidence_of,
+    rebase,
+    timing_shrink,
 )
 
 TILE = 32
@@ -44,8 +48,11 @@ _MOST_TIMING_ERROR = 0.25
 _NOISE_RATE, _LEVEL_RATE = 1 / 8, 1 / 12  # for each tile
 _LEAST_NOISE = 1e-6
 _CLICK = 12.0  # the most that one symbol adds to the error, in noise powers
+_STEP_EVIDENCE = -20.0  # nats that a tile must reach for its baseline to count as a step
+_ONE_SIDED = 0.55
 _MOST_STEADY = 1024  # symbols on one side. That is a bare carrier, and the clock is lost
 _UNMISTAKABLE = 0.03  # of the squared spacing: no noise fits the levels this well
+_OFF_CLOCK = -14.0  # nats. Noise refutes a weak lock slowly, and must do so before the next burst
 _STILL_OPEN = 0.2  # nats a symbol, at the noise of a tile's own error
 
 
@@ -80,6 +87,8 @@ class Follower(NamedTuple):
     y: F4_1D
     results: Results
     log: F8_2D
+    spare: F4_1D
+    """Room for the equalizer's regressors."""
 
 
 @either
@@ -125,17 +134,53 @@ def carrier_of(f: Follower) -> float:
 
 
 @inline
+def _total(f: Follower, row: int, at: int, count: int) -> float:
+    total = 0.0
+    for n in range(at, at + count):
+        total += f.results.rows[row, n]
+    return total
+
+
+@inline
+def _equalize(f: Follower, at: int, count: int) -> None:
+    """A tile that does not fit is tried again around its own mean, since a retune makes the baseline step."""
+    e, mean = f.equalizer, 0.0
+    baseline, age = e.state.baseline, e.state.age
+    for k in range(SIZE):
+        f.spare[k] = e.regressors[k]
+    equalize(e, f.y, count, f.slicer, f.results, at)
+    evidence = _total(f, EVIDENCE, at, count)
+    if evidence > 0:
+        return
+    for k in range(CENTRE, CENTRE + 2 * count):
+        mean += f.y[k] / (2 * count)
+    for decided in range(2):
+        level = _total(f, MEAN, at, count) / count if decided else 0.0
+        rebase(e, float(mean) - level / e.state.gain)
+        equalize(e, f.y, count, f.slicer, f.results, at)
+    is_flat = (
+        abs(_total(f, MEAN, at, count)) > _ONE_SIDED * count
+    )  # silence fits a level, about some baseline
+    if is_flat or _total(f, EVIDENCE, at, count) < max(evidence + lock.PROVEN, _STEP_EVIDENCE):
+        e.state.baseline, e.state.age = baseline, age
+        for k in range(SIZE):
+            e.regressors[k] = f.spare[k]
+        equalize(e, f.y, count, f.slicer, f.results, at)
+
+
+@inline
 def _judge(f: Follower, at: int, count: int) -> None:
     """Weighs a tile, and learns from it unless it is spoiled."""
     rows, state, slicer = f.results.rows, f.equalizer.state, f.slicer
     most = _CLICK * lock.judged_noise(2 * state.noise, slicer) / 2
+    shrink = timing_shrink(state.noise)
     evidence = on_time = error = whole_error = pull = energy = level = 0.0
     for n in range(at, at + count):
         miss, mean = rows[MEAN, n] - rows[OUTPUT, n], rows[MEAN, n]
         whole_error += (miss * miss + rows[VARIANCE, n]) / count
         miss = min(max(miss, -math.sqrt(most)), math.sqrt(most))
         evidence, error = evidence + rows[EVIDENCE, n], error + (miss * miss + rows[VARIANCE, n]) / count
-        pull, energy = pull + miss * rows[SLOPE, n], energy + rows[SLOPE, n] ** 2
+        pull, energy = pull + (miss + shrink * rows[OUTPUT, n]) * rows[SLOPE, n], energy + rows[SLOPE, n] ** 2
         on_time += rows[ON_TIME, n]
         f.clock.steady = f.clock.steady + 1 if mean * rows[MEAN, max(n - 1, at)] >= 0 else 0
         level -= (miss * mean + rows[VARIANCE, n]) / count
@@ -146,16 +191,17 @@ def _judge(f: Follower, at: int, count: int) -> None:
         # The noise behind a discriminator rises steeply in a fade, while the eye is still open.
         evidence = 0.0
         for n in range(at, at + count):
-            evidence += v.lane(evidence_of(rows[OUTPUT, n], whole_error, slicer), 0)
+            evidence += v.lane(evidence_of(v.splat(rows[OUTPUT, n]), whole_error, slicer), 0)
         if f.judge.coasted > TILE or not evidence > _STILL_OPEN * count:
             lock.coast(f.judge, count)
             _steer_clock(f, 0.0, 0.0, state.noise)
             return
         state.noise = error
-    # A steady level says nothing of the clock, so the second test is left out where the first is enough.
-    lock.weigh(
-        f.judge, evidence, evidence if state.noise < _UNMISTAKABLE * slicer.spacing**2 else on_time, count
-    )
+    if state.noise < _UNMISTAKABLE * slicer.spacing**2:  # a steady level says nothing of the clock
+        on_time = evidence
+        for n in range(at, at + count):
+            rows[ON_TIME, n] = rows[EVIDENCE, n]
+    lock.weigh(f.judge, evidence, on_time, count)
     state.noise = max(state.noise + _NOISE_RATE * (error - state.noise), _LEAST_NOISE)
     state.gain *= 1 - _LEVEL_RATE * level / max(efficiency(slicer, LEVEL, 2 * state.noise), 0.5)
     _steer_clock(f, pull, energy, state.noise)
@@ -181,9 +227,9 @@ def follow(
         f.log[POSITION, column], f.log[PERIOD, column] = position(f), period(d)
         f.log[BASELINE, column], baseline, before = state.baseline + carrier, state.baseline, f.judge.coasted
         detect(d, data, origin, end, f.y, 2 * HISTORY, count)
-        equalize(f.equalizer, f.y, count, f.slicer, f.results, at)
+        _equalize(f, at, count)
         _judge(f, at, count)
-        if f.judge.coasted > before:
+        if f.judge.coasted > before and state.age > count:  # unless it has just stepped
             state.baseline = baseline
         elif d.per_symbol > 2:
             _measure_carrier(f, at, count, carrier)
@@ -192,6 +238,8 @@ def follow(
         for k in range(2 * HISTORY):
             f.y[k] = f.y[2 * count + k] - np.float32(shift)
         f.log[NOISE, column], f.log[VERDICT, column] = 2 * state.noise, lock.verdict(f.judge)
+        if f.judge.over_phase < _OFF_CLOCK:
+            f.log[VERDICT, column] = lock.LOST
         at += count
         if count < TILE or f.log[VERDICT, column] == lock.LOST:
             break

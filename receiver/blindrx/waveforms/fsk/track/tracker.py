@@ -14,7 +14,7 @@ from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.fsk import equalizer as eq
 from blindrx.waveforms.fsk.acquire.acquisition import Acquired
 from blindrx.waveforms.fsk.detector import detect, new_detector, period
-from blindrx.waveforms.fsk.equalizer import CENTRE, FORWARD, HISTORY, OUTPUT, Moments
+from blindrx.waveforms.fsk.equalizer import CENTRE, FORWARD, HISTORY, ON_TIME, OUTPUT, Moments
 from blindrx.waveforms.fsk.layout import Layout
 from blindrx.waveforms.fsk.track.follower import (
     BASELINE,
@@ -31,11 +31,14 @@ from blindrx.waveforms.fsk.track.follower import (
     follow,
     position,
 )
+from blindrx.waveforms.single_carrier.acquire.dfe import is_safe
 
-_BATCH = 1024  # symbols between designs
-_MEMORY = 8192  # symbols
+_BATCH, _EARLY_BATCH = 1024, 256  # symbols between designs; the latter until the memory is full
+_MEMORY = 4096  # symbols
 _CARRIER_SECONDS = 0.25  # over which the reported carrier is averaged
 _IDLE, _ONE_SIDED = 48, 0.9  # so many symbols of one sign before a burst are a bare carrier
+_FEEDBACK_GAIN = 0.97
+_BENEFIT = 5.0  # nats by which the end of a burst may fall short of the likeliest place
 _TIMING_DOUBT = 0.04  # symbols, at each end of what was fitted
 
 
@@ -46,6 +49,7 @@ class _Place(NamedTuple):
     period: float
     baseline: float
     """Of complex samples, this is the carrier."""
+    noise: float
 
 
 class Tracker:
@@ -53,26 +57,42 @@ class Tracker:
         self._layout, self._found, self._floor = layout, found, floor
         self._moments = found.fit.moments()
         self._follower: Follower | None = None
-        self._filled = 0
+        self._filled, self._due, self._learned = 0, _EARLY_BATCH, 0
+        self._onsets: list[_Place] = []
+        self._held, self._on_time = _nothing(floor, lock.DOUBTFUL), np.zeros(0, np.float32)
+        self._has_released = False
 
     @property
     def needs_from(self) -> int:
-        return self._follower.detector.sampling.sampler.whole - 1 if self._follower else self._floor
+        if self._follower and self._has_released:
+            return self._follower.detector.sampling.sampler.whole - 1
+        return self._floor
 
     def advance(self, view: View, final: bool) -> Stretch | None:
+        """Doubtful tiles stay here, since only the clock's evidence tells a weak signal from noise."""
         if self._follower is None:
-            self._follower = self._new_follower(view, self._onset(view), 1)
-        follower, stretch = self._follower, None
+            self._onsets = self._retrace(view)
+        stretch = None
         while True:
+            f = self._follower = self._follower or self._new_follower(view, self._onsets.pop(), 1)
             begin = self._filled
-            end = self._filled = follow(follower, *view, view.end, final, begin, _BATCH)
-            if end == begin:
+            end = self._filled = follow(f, *view, view.end, final, begin, self._due)
+            if end > begin:
+                latest = _stretch(f, begin, end)
+                self._held = self._held.then(latest) if len(self._on_time) else latest
+                self._on_time = np.concatenate([self._on_time, f.results.rows[ON_TIME, begin:end]])
+            is_lost = end > begin and self._held.verdicts[-1] == lock.LOST
+            if proven := self._proven():
+                stretch = stretch.then(proven) if stretch else proven
+            if is_lost and not self._has_released and self._onsets:  # it set out too early
+                self._follower, self._filled, self._on_time = None, 0, self._on_time[:0]
+            elif is_lost or (final and end < self._due):
+                rest = self._rest(lock.LOST if is_lost else lock.DOUBTFUL)
+                return stretch.then(rest) if stretch else rest
+            elif end < self._due:
                 return stretch
-            latest = _stretch(follower, begin, end)
-            stretch = stretch.then(latest) if stretch else latest
-            if end < _BATCH or stretch.verdicts[-1] == lock.LOST:
-                return stretch
-            self._learn(follower)
+            else:
+                self._learn(f)
 
     def estimates(self) -> Estimates:
         fit, layout = self._found.fit, self._layout
@@ -88,20 +108,51 @@ class Tracker:
         response = self._moments.xs[:FORWARD] / self._moments.ss
         return np.tile(response.astype(np.complex64), (self._layout.antennas, 1, 1))
 
+    def _proven(self) -> Stretch | None:
+        """What is held up to the last good tile, less any noise before the run's first symbol."""
+        held = self._held
+        ends = np.flatnonzero(held.verdicts & lock.DOUBTFUL == 0) + 1
+        if not (len(ends) and len(self._on_time)):
+            return None
+        proven, on_time = held.tiles(0, ends[-1]), self._on_time
+        self._held, self._on_time = held.tiles(ends[-1], len(held.verdicts)), on_time[held.bounds[ends[-1]] :]
+        if self._has_released:
+            return proven
+        self._has_released, first = True, int(held.bounds[ends[0]])
+        back = slice(first - 1, None, -1)
+        kept = self._extent(held.symbols[0, back], held.noise[0, back], on_time[back])
+        return proven.part(first - max(kept, 1), int(proven.bounds[-1]))
+
+    def _rest(self, verdict: int) -> Stretch:
+        held, count = self._held, 0
+        if len(self._on_time) and (self._has_released or np.cumsum(self._on_time).max() > lock.PROVEN):
+            count = self._extent(held.symbols[0], held.noise[0], self._on_time)
+        self._on_time = self._on_time[:0]
+        if not count:
+            return _nothing(held.positions[0], verdict)
+        rest = held.part(0, count)
+        return rest._replace(verdicts=np.append(rest.verdicts[:-1], verdict))
+
+    def _extent(self, z: Array, noise: Array, on_time: Array) -> int:
+        """How many of these symbols still belong to the signal that came before them."""
+        sums = np.concatenate([[0.0], np.cumsum(on_time)])
+        end = np.flatnonzero(sums >= sums.max() - _BENEFIT)[-1]
+        return evidence.extent(z[None, :end] + 0j, noise[None, :end], self._layout.alphabet) if end else 0
+
     def _new_follower(self, view: View, place: _Place, direction: int) -> Follower:
         layout, fit = self._layout, self._found.fit
         baseline, centre = (place.baseline, 0.0) if layout.discriminated else (0.0, place.baseline)
         spacing, sign = direction * place.period, 1 if layout.discriminated else direction
         first = place.position - CENTRE / 2 * spacing
         detector = new_detector(layout, fit.tuning._replace(centre=centre), first, spacing)
-        design, linear = fit.design if direction > 0 else fit.linear, fit.linear.taps.copy()
+        linear = fit.linear.taps.copy()
         linear[:FORWARD] = linear[:FORWARD][::direction]
         y = np.zeros(2 * (HISTORY + TILE), np.float32)
         detect(detector, *view, y, 0, HISTORY)
         return Follower(
             detector,
             eq.new_equalizer(
-                design.taps if direction > 0 else linear, linear, sign * fit.gain, baseline, design.noise
+                fit.design.taps if direction > 0 else linear, linear, sign * fit.gain, baseline, place.noise
             ),
             Clock.new(timing=_TIMING_DOUBT**2, rate=(2 * _TIMING_DOUBT * TILE / fit.length) ** 2),
             Carrier.new(rate=min(TILE / (_CARRIER_SECONDS * layout.symbol_rate), 1 / 8)),
@@ -110,44 +161,62 @@ class Tracker:
             y,
             eq.new_results(_BATCH),
             np.zeros((5, _BATCH // TILE)),
+            np.zeros(eq.SIZE, np.float32),
         )
 
-    def _onset(self, view: View) -> _Place:
-        """The first symbol that fits and whose filters lie after the floor. A preamble is included."""
+    def _retrace(self, view: View) -> list[_Place]:
+        """Places to set out from. The last is the first symbol that fits, a preamble included."""
         fit, start = self._found
-        inside = _Place(start + fit.first + TILE * fit.period, fit.period, fit.baseline + fit.tuning.centre)
+        baseline = fit.baseline + fit.tuning.centre
+        inside = _Place(start + fit.first + TILE * fit.period, fit.period, baseline, fit.linear.noise)
         f = self._new_follower(view, inside, -1)
-        earliest = (
-            self._floor + (CENTRE / 2 + 1) * fit.period + length(f.detector.sampling.interpolator) / 2 + 2
-        )
-        symbols, logs = [], []
-        while count := follow(f, *view, -math.ceil(earliest - fit.period), True, 0, _BATCH):
-            symbols.append(f.results.rows[OUTPUT, :count].copy())
+        # Nothing may depend on samples before the floor, which the buffer may or may not still hold.
+        earliest = self._floor + CENTRE / 2 * fit.period + length(f.detector.sampling.interpolator) / 2 + 2
+        rows, logs = [], []
+        while count := follow(f, *view, -math.ceil(earliest), True, 0, _BATCH):
+            rows.append(f.results.rows[[OUTPUT, ON_TIME], :count])
             logs.append(f.log[:, : -(-count // TILE)].copy())
             if count < _BATCH or logs[-1][VERDICT, -1] == lock.LOST:
                 break
-        if not symbols:
-            return inside
-        z, log = np.concatenate(symbols), np.hstack(logs)
-        noise = np.repeat(log[NOISE], TILE)[: len(z)]
-        last = max(evidence.extent(z[None] + 0j, noise[None], self._layout.alphabet) - 1, 0)
+        if not rows:
+            return [inside]
+        (z, on_time), log = np.hstack(rows), np.hstack(logs)
+        last = max(self._extent(z, np.repeat(log[NOISE], TILE), on_time) - 1, 0)
+        # Noise flips a few decisions of a bare carrier, so busy symbols are counted against idle ones.
         is_busy = abs(ndimage.uniform_filter1d(np.sign(z[: last + 1]), _IDLE)) < _ONE_SIDED
-        if is_busy[:-_IDLE].any() and not is_busy[-_IDLE - 1]:
-            last = int(np.flatnonzero(is_busy[:-_IDLE])[-1])
-        tile, sign = log[:, last // TILE], 1 if self._layout.discriminated else -1
-        return _Place(-tile[POSITION] - last % TILE * tile[PERIOD], tile[PERIOD], sign * tile[BASELINE])
+        last = int(np.cumsum(np.where(is_busy, 1, -1)).argmax())
+
+        def place(n: int) -> _Place:
+            tile, sign = log[:, n // TILE], 1 if self._layout.discriminated else -1
+            at = -tile[POSITION] - n % TILE * tile[PERIOD]
+            return _Place(at, tile[PERIOD], sign * tile[BASELINE], tile[NOISE] / 2)
+
+        return [place(n) for n in sorted({min(TILE, last), last // 2, last})]
 
     def _learn(self, f: Follower) -> None:
         """New taps, from the batch that is complete and those before."""
-        fit, count, state = self._found.fit, self._filled, f.equalizer.state
+        count, equalizer, noise = self._filled, f.equalizer, f.equalizer.state.noise
         is_sound = np.repeat(f.log[VERDICT, : count // TILE].astype(int) & lock.SPOILED == 0, TILE)
         weights = is_sound & eq.is_data(f.results.rows[OUTPUT, :count])
-        self._filled = 0
-        if weights.sum() >= TILE:
-            keep = 1 - weights.sum() / _MEMORY
-            self._moments = Moments.of(f.results, weights, state.noise).after(self._moments, keep)
-            for taps, feedback in (f.equalizer.taps, fit.has_feedback), (f.equalizer.linear, False):
-                taps[:] = eq.design(self._moments, fit.prior, state.noise, feedback).taps
+        self._learned += count
+        self._filled, self._due = 0, _EARLY_BATCH if self._learned < _MEMORY else _BATCH
+        if weights.sum() < TILE or f.results.rows[ON_TIME, :count] @ weights < 0:
+            return
+        self._moments = Moments.of(f.results, weights, noise).after(
+            self._moments, 1 - weights.sum() / _MEMORY
+        )
+        linear, fed_back = (
+            eq.design(self._moments, self._found.fit.prior, noise, on) for on in (False, True)
+        )
+        helps = fed_back.noise < _FEEDBACK_GAIN * linear.noise
+        is_better = helps and is_safe(2 * max(fed_back.noise, noise / 1.5), self._layout.alphabet)
+        equalizer.taps[:], equalizer.linear[:] = fed_back.taps if is_better else linear.taps, linear.taps
+
+
+def _nothing(position: float, verdict: int) -> Stretch:
+    """A tile of no symbols."""
+    empty = np.zeros((1, 0), np.complex64)
+    return Stretch(empty, empty.real, np.array([verdict]), np.zeros(2, np.int64), np.full(2, float(position)))
 
 
 def _stretch(f: Follower, begin: int, end: int) -> Stretch:
