@@ -12,7 +12,7 @@ from blindrx_transport import IqPublisher, Subscriber
 
 RATE, BAUD, MESSAGE = 2_400_000, 9600, 16_000
 OFFSETS = range(-40 * 25_000, 40 * 25_000, 25_000)
-SETTLING, MEASURED = 12, 8  # seconds
+SETTLING, MEASURED = 10, 8  # seconds
 
 
 def band(rng, is_idle):
@@ -79,5 +79,5 @@ def many(_):
     yield "Streams", "Input", "Locked", "Samples lost", "Worker's cores", "Worker's memory"
     for is_idle in (False, True):
         samples = band(np.random.default_rng(0), is_idle)
-        for count in (8, 64, 1000):
+        for count in (8, 64, 256):
             yield f"{count:,}", "noise" if is_idle else "signals", *measure(count, samples)

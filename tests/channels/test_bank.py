@@ -42,20 +42,20 @@ def test_each_channel_receives_as_a_receiver_of_its_own_would():
 
 
 def test_channels_come_and_go_and_a_gap_advances_the_index():
-    samples, sent, _ = clean(RATE, COUNT, center_offset=50e3, antennas=2, **QPSK)
+    samples, sent, _ = clean(RATE, 2 * COUNT, center_offset=50e3, antennas=2, **QPSK)
     samples, bank = over_noise(samples), Bank(RATE, antennas=2)
     bank.add("first", "single-carrier", center_offset=50e3, **QPSK)
     first = play(bank, samples[:, :120_000], flush=False)["first"]
     bank.add("late", "single-carrier", center_offset=50e3, **QPSK)
-    heard = play(bank, samples[:, 120_000:180_000], flush=False)
+    heard = play(bank, samples[:, 120_000:320_000], flush=False)
     assert bank.status("late").locked
     assert bank.channel("late").shape[:2] == (2, 1)
     assert heard["late"][0].input_index == pytest.approx(120_000, abs=5000)
     assert score(first + heard["first"] + bank.remove("first"), sent).runs == 1
     bank.skip(1_000_001)
-    heard = play(bank, samples[:, 180_000:])
+    heard = play(bank, samples[:, 320_000:])
     assert list(heard) == ["late"]
-    assert heard["late"][0].input_index == pytest.approx(1_180_001, abs=300)
+    assert heard["late"][0].input_index == pytest.approx(1_320_001, abs=300)
     assert bank.status("late").lock_losses["gap"] == 1
 
 

@@ -211,7 +211,8 @@ class Channel:
     def _pass_on(self, outputs: list[Output]) -> None:
         if not outputs:
             return
-        shift = self.position - self._taken * self.decimation
+        slept = self.receiver.slept if isinstance(self.receiver, NarrowReceiver) else 0
+        shift = self.position - (self._taken - slept) * self.decimation
         if shift or self.decimation > 1:
             outputs = [_moved(output, self.decimation, shift) for output in outputs]
         if self._retuned_at is not None:

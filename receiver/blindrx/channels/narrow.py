@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from blindrx.waveforms.contract import Finding, Geometry
 _LEAST_RATE = 0.9  # of the working rate that the waveform would have chosen from the whole input
 _QUIET_TILES = 6  # before it dozes
 _KEPT_TILES = 2  # while it dozes; a signal may have begun too late in the last one to show
+_NOISE = "waiting for a signal: the channel holds only noise"
+_UNINFORMED = (Status().reason, "collecting samples")
 
 
 class _BriefSearch(Search):
@@ -85,11 +88,16 @@ class NarrowReceiver:
         low, high = self.settings.traits.band
         self._may_doze = factor > 1 and 1.5 * (high - low) <= 2 * FLAT * self._inner.settings.sample_rate
         self._untested = self._kept = np.zeros((self.settings.antennas, 0), np.complex64)
-        self._quiet_tiles = self._slept = 0
+        self._quiet_tiles = _QUIET_TILES * self._may_doze
+        self.slept = 0
+        """Samples that it left out, and that its outputs' indices do not count."""
 
     @property
     def status(self) -> Status:
-        return self._inner.status
+        status = self._inner.status
+        if self._dozes and status.reason in _UNINFORMED:
+            return replace(status, reason=_NOISE if self._quiet_tiles > _QUIET_TILES else _UNINFORMED[1])
+        return status
 
     def warm_up(self) -> None:
         self._inner.warm_up()
@@ -110,7 +118,11 @@ class NarrowReceiver:
         return self.skip(0)
 
     def skip(self, n: int) -> list[Output]:
-        outputs = self._wake()  # what is left is too short to be judged
+        if self._dozes and (self._kept.shape[1] >= TILE and self._is_quiet(self._kept[:, -TILE:])):
+            self.slept += self._kept.shape[1] + n
+            self._untested = self._kept = self._kept[:, :0].copy()
+            return []
+        outputs = self._wake() if self._kept.size else []
         self._untested = self._kept
         return self._relabelled(outputs + self._inner.skip(n))
 
@@ -131,28 +143,27 @@ class NarrowReceiver:
     def _dozes(self) -> bool:
         return self._quiet_tiles >= _QUIET_TILES
 
+    def _is_quiet(self, tile: Samples) -> bool:
+        settings = self._inner.settings
+        return is_quiet(tile, (-1 if settings.swap_iq else 1) * settings.center_offset / settings.sample_rate)
+
     def _listen(self, rows: Samples) -> list[Output]:
-        settings, dozed = self._inner.settings, self._dozes
-        centre = (-1 if settings.swap_iq else 1) * settings.center_offset / settings.sample_rate
-        rest = np.concatenate([self._untested, rows], axis=1)
+        rest, dozed = np.concatenate([self._untested, rows], axis=1), self._dozes
         tiles = [rest[:, at : at + TILE] for at in range(0, rest.shape[1] - TILE + 1, TILE)]
         self._untested = rest[:, len(tiles) * TILE :]
-        if not all(is_quiet(tile, centre) for tile in tiles):
+        if not all(map(self._is_quiet, tiles)):
             return self._wake()
         self._quiet_tiles += len(tiles)
-        if self._dozes and not dozed:
-            if self._inner.status.mer_db is None:
-                return self._inner.flush()
+        if self._dozes and not dozed and self._inner.status.mer_db is not None:
             self._quiet_tiles = 0  # it follows a signal too weak to show
-        elif (excess := self._kept.shape[1] - self._untested.shape[1] - _KEPT_TILES * TILE) > 0:
-            self._kept, self._slept = self._kept[:, excess:], self._slept + excess
+        if (excess := self._kept.shape[1] - self._untested.shape[1] - _KEPT_TILES * TILE) > 0:
+            self._kept, self.slept = self._kept[:, excess:], self.slept + excess
         return []
 
     def _wake(self) -> list[Output]:
-        kept, slept = self._kept, self._slept
-        self._kept, self._quiet_tiles, self._slept = kept[:, :0].copy(), 0, 0
-        outputs = self._inner.skip(slept) if slept else []
-        return outputs + self._inner.process(kept)
+        """Noise is joined to noise, so the receiver need not be told of what was left out."""
+        kept, self._kept, self._quiet_tiles = self._kept, self._kept[:, :0].copy(), 0
+        return self._inner.process(kept)
 
     def _relabelled(self, outputs: list[Output]) -> list[Output]:
         for output in outputs:  # they are frozen for the caller, who has not seen them yet

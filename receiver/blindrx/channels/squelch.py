@@ -15,8 +15,8 @@ FLAT = 0.34
 """The least that a channel passes on each side of its centre, as a share of its rate."""
 
 _BINS, _HOP = 32, 256
-_UNEVEN = 1.22  # three bins' mean scatters by 3.6%: noise spans about 4 of those, and a signal at −6 dB 7
-_UNSTEADY = 1.4  # a hop's power scatters by 7%
+_UNEVEN = 1.3  # the mean of three bins scatters by 3.6%, and a signal at −4 dB raises it by 40%
+_UNSTEADY = 1.5  # a hop's power scatters by 7%
 
 
 def is_quiet(tile: Samples, centre: float) -> bool:

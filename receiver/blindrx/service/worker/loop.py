@@ -27,7 +27,7 @@ from blindrx.service.reports import REPORT_SECONDS, Compiled, Orders, StreamOrde
 from blindrx.service.settings import MOST_STREAMS, output_queue
 from blindrx.service.worker.band import BandStream
 from blindrx.service.worker.inbox import Inbox
-from blindrx.service.worker.intake import STEP, Complaints, Intake
+from blindrx.service.worker.intake import STEP, Intake
 from blindrx.service.worker.keeper import Keeper
 from blindrx.service.worker.link import Link
 from blindrx.service.worker.pace import Pace
@@ -44,6 +44,7 @@ _LAST_WORK_SECONDS = 0.5
 # A turn costs about 0.1 ms however few samples it has. So the input gathers first, for √streams times this,
 # which lets delay and cost grow alike.
 _GATHERING_SECONDS = 0.015
+_HEAD_START = 0.1  # seconds of work, by which a stream that is receiving goes before those that search
 _LARGEST_BATCH = 1 << 21  # samples
 _SWITCH_SECONDS = 1e-4  # how long a thread that surveys or compiles keeps Python's lock from the loop
 
@@ -98,12 +99,13 @@ class Worker:
         self._streams, self._splitter = self._shared.streams, self._shared.splitter
         self._inbox, self._keeper = Inbox(0, 0), Keeper(self._shared, self._tally)
         self._reporter = Reporter(link, self._shared, self._intake, self._inbox, self._tally)
-        self._complaints, self._pace = Complaints(), Pace()
+        self._complaints, self._pace = self._shared.complaints, Pace()
         self._last_input = time.monotonic()
         self._given: dict[str, StreamOrders] = {}
         self._on_trial: list[Stream] = []
         self._bands: list[BandStream] = []
         self._busy: list[tuple[float, str]] = []  # a heap, by the seconds of work that each has had
+        self._served = 0.0  # the most that any has had when its turn began
         self._preparing: tuple[Orders, Future[None]] | None = None
         self._helper = ThreadPoolExecutor(1)
         self._obey(orders)
@@ -239,7 +241,7 @@ class Worker:
             band.guarded(band.scan)
         for stream in self._streams.values():
             if stream.channel:
-                stream.guarded(stream.arrived, arrival)
+                stream.guarded(stream.arrived, arrival, self._sheds and shared.has_many)
         self._queue_work()
 
     def _put(self, chunks: list[Chunk]) -> None:
@@ -283,16 +285,17 @@ class Worker:
             self._shared.flowing = False
 
     def _queue_work(self) -> None:
-        queued, least = {name for _, name in self._busy}, self._busy[0][0] if self._busy else 0.0
+        queued = {name for _, name in self._busy}
         for name, stream in self._streams.items():
             if stream.channel and stream.channel.is_busy and name not in queued:
-                heapq.heappush(self._busy, (least, name))
+                heapq.heappush(self._busy, (self._served - _HEAD_START * stream.is_receiving, name))
 
     def _serve(self) -> None:
         now, sheds = time.monotonic(), self._sheds and self._shared.has_many
         deadline = now + _LONGEST_SERVICE
         while self._busy and now < deadline:
             spent, name = heapq.heappop(self._busy)
+            self._served = max(self._served, spent)
             if (stream := self._streams.get(name)) and stream.channel and stream.channel.is_busy:
                 stream.guarded(stream.work, sheds)
                 started, now = now, time.monotonic()

@@ -31,6 +31,7 @@ _INDEXED_FRAMINGS = ("tagged", "native")
 _LEAST_CHANNEL_SECONDS = 0.02  # packets may start thousands of runs a second
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 30.0  # after a failure
 _TAIL_SECONDS = 0.25  # attempts this soon after a run are on its own tail
+_STARVED = 4  # times max_delay, for samples that wait for a turn which does not come
 _FAILURES = ("failed_acquisitions", "frames_bad_fcs", "failed_surveys", "wrong_settings")
 
 
@@ -42,6 +43,7 @@ class Shared:
     timeline: Timeline = field(default_factory=Timeline)
     splitter: Splitter = field(default_factory=Splitter)
     streams: dict[str, "Stream"] = field(default_factory=dict)
+    complaints: Complaints = field(default_factory=Complaints)
     fed: int = 0
     """Samples given to the splitter."""
     latest: Chunk | None = None
@@ -98,6 +100,12 @@ class Stream:
         """Whether it must `follow` every chunk, and `drain` before the next."""
         return self._tuning.is_on_trial
 
+    @property
+    def is_receiving(self) -> bool:
+        """Whether symbols came out within the last second of its samples."""
+        heard, channel = self._heard_at, self.channel
+        return bool(heard is not None and channel and channel.position - heard < (self.sample_rate or 0))
+
     def start(self, since: int | None = None) -> None:
         """Raises an `OSError` if a port is in use."""
         self._bind()
@@ -140,13 +148,15 @@ class Stream:
             self._retune(0.0 if before is None or after is None else before - after)
         self._tuning.judge(count, False)
 
-    def arrived(self, moment: float) -> None:
+    def arrived(self, moment: float, sheds: bool) -> None:
         """Its channel has been given more samples, which have waited since that moment."""
         if self.channel:
             position = self._shared.splitter.position
             self._delays.arrived(position, moment)
             self._arrivals.append((position, moment))
-            if self.channel.waiting_bytes > self.config.settings.inbox_bytes and self._shared.has_many:
+            settings, age = self.config.settings, moment - self._arrivals[0][1]
+            is_full = self.channel.waiting_bytes > settings.inbox_bytes or age > _STARVED * settings.max_delay
+            if is_full and sheds:
                 self._shed()
 
     def work(self, sheds: bool) -> None:
@@ -349,7 +359,7 @@ class Stream:
         self._accounted += shed
         self.tally["dropped_samples"] += shed
         self._arrivals.clear()
-        self._complaints.say("shed", f"cannot keep up: shed {shed} samples")
+        self._shared.complaints.say("behind", f"stream {self.name} cannot keep up: shed {shed} samples")
 
     def _stamp(self, position: int, offset: float | None) -> Stamp:
         assert self.channel
