@@ -347,8 +347,8 @@ def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
 def follow(f: Follower, count: int, table: C8_2D, refitted: int) -> int:
     """From work[FORWARD], fills OUTPUT, DECIDED, GAIN and the noise, and returns the verdict.
 
-    `count` is a multiple of STRIDE. `table` is that of `dfe.load_feedback`, or has no rows. If so many taps have
-    been `refitted` to the last tile, that is done again in place of the first time.
+    `count` is a multiple of STRIDE. `table` is that of `dfe.load_feedback`, or has no rows. If so many taps
+    have been `refitted` to the last tile, that is done again in place of the first time.
     """
     s, work = f.now.loops, f.work
     if refitted:

@@ -29,7 +29,7 @@ from blindrx.waveforms.single_carrier.track.follower import new_follower
 from blindrx.waveforms.single_carrier.track.learning import new_learner
 
 _MOVING_REVIEW, _STILL_REVIEW = 128, 512  # updates
-_RENEWAL_TILES = 8  # at least, between renewals of R, each of which costs as much as 30 tiles
+_RENEWAL_TILES = 64  # at least, between renewals of R, each of which costs as much as 30 tiles
 _LARGEST_GAIN = 30.0
 _KEPT_TILES = 32
 _KEPT_LEAD = 32  # symbols of an unmodulated lead: a longer one cannot be told from a stray tone
