@@ -33,7 +33,7 @@ def recordings(listing):
 
 
 def receive(settings, audio):
-    receiver = Receiver("fsk", **settings)
+    receiver = Receiver("single-carrier" if "constellation" in settings else "fsk", **settings)
     return receiver.process(audio) + receiver.flush()
 
 
@@ -50,9 +50,9 @@ def burst_power(settings, audio):
     return np.median(bursts[: len(bursts) // size * size].reshape(-1, size).var(1))
 
 
-def with_noise(settings, audio, added_db):
+def with_noise(settings, audio, added_db, seed=0):
     density = burst_power(settings, audio) / 10 ** (added_db / 10) / settings["symbol_rate"]
-    noise = np.random.default_rng(len(audio)).standard_normal(len(audio))
+    noise = np.random.default_rng(len(audio) + seed).standard_normal(len(audio))
     return (audio + np.sqrt(density * settings["sample_rate"] / 2) * noise).astype(np.float32)
 
 
@@ -62,7 +62,7 @@ def frames(jobs):
         listed = []
         for n, (entry, values, flags) in enumerate(jobs):
             values.astype(np.float32).tofile(path := f"{folder}/{n}")
-            audio = {} if flags is None else {"settings": entry["settings"], "flags": flags}
+            audio = {} if flags is None else entry | {"flags": flags}
             listed.append({"path": path, "framing": entry["framing"], "options": entry["options"]} | audio)
         command = ["/usr/bin/python3", Path(__file__).with_name("gr_satellites.py")]
         done = subprocess.run(

@@ -1,4 +1,4 @@
-"""gr-satellites' FSK demodulators and deframers, for `tests.bench.fsk`. Run by the system's Python.
+"""gr-satellites' demodulators and deframers, for `tests.bench.fsk` and `psk`. Run by the system's Python.
 
 Standard input is a JSON list of jobs. Each has `path`, a file of float32, and a `framing` with its `options`.
 With `settings` and `flags` the file is audio, and without them soft symbols. The last line of standard output
@@ -24,7 +24,7 @@ from gnuradio import blocks, gr  # noqa: E402
 
 blocks.byte_t, blocks.float_t = gr.types.byte_t, gr.types.float_t  # where gr-satellites 4.4 looks for them
 
-from satellites.components.demodulators import afsk_demodulator, fsk_demodulator  # noqa: E402
+from satellites.components.demodulators import afsk_demodulator, bpsk_demodulator, fsk_demodulator  # noqa: E402
 from satellites.core import gr_satellites_flowgraph  # noqa: E402
 
 SHORTEST_AX25 = 15  # bytes: noise passes the checksum of shorter frames
@@ -37,10 +37,12 @@ def parsed(block, flags=()):
     return parser.parse_args(flags)
 
 
-def demodulated(audio, settings, flags):
+def demodulated(audio, settings, flags, differential):
     rates = settings["symbol_rate"], settings["sample_rate"]
-    options = parsed(fsk_demodulator, flags)
-    if "center_offset" in settings:
+    options = parsed(bpsk_demodulator if "constellation" in settings else fsk_demodulator, flags)
+    if "constellation" in settings:
+        block = bpsk_demodulator(*rates, False, settings["center_offset"], differential, options=options)
+    elif "center_offset" in settings:
         deviation = 500 if rates[0] == 1200 else rates[0] / 4  # Bell 202, or MSK
         block = afsk_demodulator(*rates, False, settings["center_offset"], deviation, options=options)
     else:
@@ -68,7 +70,7 @@ def count_frames(symbols, framing, options):
 def run(job):
     values = np.fromfile(job["path"], np.float32)
     if "settings" in job:
-        values = demodulated(values, job["settings"], job["flags"])
+        values = demodulated(values, job["settings"], job["flags"], job.get("differential", False))
     return max(count_frames(sign * values, job["framing"], job["options"]) for sign in (1, -1))
 
 

@@ -19,7 +19,15 @@ from tests.transport.servers import zmq_sender
 from tests.transport.wire import noise, tagged, until
 
 SETTINGS = {"sample_rate": 1e6, "symbol_rate": 250e3, "constellation": "16qam"}
-TURNS = ("signal", "noise", "spikes", "tone", "gap", "zeros", "jump", "not a number", "junk", "fm")
+TURNS = (
+    "signal", "noise", "spikes", "tone", "gap", "zeros", "jump", "not a number", "junk", "fm",
+    "weak", "noise", "impostor", "zeros",
+)  # fmt: skip
+IMPOSTORS = (
+    {"symbol_rate": 260e3}, {"symbol_rate": 125e3}, {"symbol_rate": 500e3}, {"constellation": "qpsk"},
+    {"constellation": "8psk"}, {"constellation": "16apsk"}, {"constellation": "64qam"}, {"constellation": "oqpsk"},
+)  # fmt: skip
+WEAK_DB = 10.0  # where one symbol in five is wrong
 MESSAGE = 16_384
 EDGE = 2048  # samples beyond a signal in which its filters may still ring
 ALLOWED_GROWTH = 16 << 20
@@ -30,6 +38,8 @@ class Findings:
     samples: int = 0
     sent_symbols: int = 0
     score: Score = field(default_factory=Score)
+    weak_sent: int = 0
+    weak_score: Score = field(default_factory=Score)
     false_locks: int = 0
     wrong_counters: list[str] = field(default_factory=list)
     memory: list[int] = field(default_factory=list)
@@ -46,6 +56,8 @@ class Findings:
             "it locked where there was no signal": self.false_locks,
             "symbols were wrong": self.score.error_rate > 1e-3,
             "signals were missed": self.score.symbols < 0.95 * self.sent_symbols,
+            "weak signals were missed": self.weak_score.symbols < 0.9 * self.weak_sent,
+            "weak symbols were wrong": self.weak_score.symbols and self.weak_score.mer_db < WEAK_DB - 1,
         }
         return [fault for fault, happened in checks.items() if happened] + self.wrong_counters
 
@@ -53,6 +65,7 @@ class Findings:
         return (
             f"{self.samples:.3g} samples: {self.score.symbols / self.sent_symbols:.2%} of symbols came out, "
             f"{self.score.error_rate:.1e} of them wrong, {self.false_locks} false locks, "
+            f"{self.weak_score.symbols / self.weak_sent:.2%} of the weak at {self.weak_score.mer_db:.1f} dB, "
             f"memory {self.memory[-1] / 2**20:.0f} MiB (from {self.memory[0] / 2**20:.0f})"
         )
 
@@ -63,14 +76,17 @@ class Material:
     def __init__(self, length, rng):
         self.length, self._rng, ticks = length, rng, np.arange(length)
         self._signals = [self._signal() for _ in range(8)]
+        self._weak = [self._signal(snr_db=WEAK_DB, multipath=False) for _ in range(4)]
+        self._impostors = [self._signal(change, snr_db=rng.uniform(14, 30))[0] for change in IMPOSTORS]
         self._noise = noise(2 * length)
         swing = np.cumsum(np.repeat(rng.normal(0, 0.15, length // 16), 16))
         self._others = {"tone": np.exp(0.05j * ticks), "fm": np.exp(1j * swing)}
 
-    def _signal(self):
+    def _signal(self, change=None, **conditions):
         carrier, clock = self._rng.uniform(-1, 1, 2) * [10e3, 300]
         seed = int(self._rng.integers(1 << 30))
-        radio = Radio("single-carrier", SETTINGS, carrier_offset=carrier, clock_offset_ppm=clock, seed=seed)
+        conditions |= {"carrier_offset": carrier, "clock_offset_ppm": clock, "seed": seed}
+        radio = Radio("single-carrier", SETTINGS | (change or {}), **conditions)
         samples, sent = zip(*(radio.read(MESSAGE) for _ in range(self.length // MESSAGE)), strict=True)
         return np.hstack(samples), sent
 
@@ -82,7 +98,10 @@ class Material:
             return ((self._others[turn] + 0.1 * hiss) * gain).astype(np.complex64), None
         if turn in ("noise", "zeros", "not a number"):
             return hiss * np.float32({"zeros": 0, "not a number": np.nan}.get(turn, gain)), None
-        samples, sent = self._signals[rng.integers(len(self._signals))]
+        if turn == "impostor":
+            return self._impostors[rng.integers(len(IMPOSTORS))] * gain, None
+        signals = self._weak if turn == "weak" else self._signals
+        samples, sent = signals[rng.integers(len(signals))]
         samples = samples * gain
         if turn == "spikes":
             samples[0, rng.integers(self.length, size=3)] = np.nan, np.inf, 1e4 * gain
@@ -118,7 +137,7 @@ class Soak:
                 runs[turn].append(output)
         for n, (sent, outputs) in enumerate(zip(stretches, runs, strict=True)):
             if sent:
-                self._score(sent, outputs, n * length)
+                self._score(sent, outputs, n * length, TURNS[n % len(TURNS)] == "weak")
         self._rig.forget()
         self.findings.memory.append(self._rig.service.streams["rx0"].worker.resident_bytes)
 
@@ -150,13 +169,17 @@ class Soak:
         off = {name: (rig.count(name), count) for name, count in expected.items() if rig.count(name) != count}
         self.findings.wrong_counters = [f"{name} is {a}, not {b}" for name, (a, b) in off.items()]
 
-    def _score(self, sent, outputs, index):
-        scorer = Scorer()
+    def _score(self, sent, outputs, index, is_weak):
+        scorer, count = Scorer(), sum(symbols.size for symbols in sent)
         for n, symbols in enumerate(sent, 1):
             scorer.expect(symbols, index + n * MESSAGE)
-            self.findings.sent_symbols += symbols.size
         scorer.add(outputs)
-        self.findings.score += scorer.finish()
+        if is_weak:
+            self.findings.weak_sent += count
+            self.findings.weak_score += scorer.finish()
+        else:
+            self.findings.sent_symbols += count
+            self.findings.score += scorer.finish()
 
 
 def soak(samples, seed=0, say=lambda findings: None):

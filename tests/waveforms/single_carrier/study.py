@@ -3,6 +3,7 @@
 import numpy as np
 
 from blindrx import Receiver
+from blindrx.sim.scoring import score
 from tests.helpers import noise, receive, runs
 from tests.waveforms.single_carrier.theory import RATE, decode, echoes, radio, wiener_db
 
@@ -45,6 +46,32 @@ def acquisition():
         print(
             f"| {name} | {snr_db} dB | {symbols} | {np.mean(losses <= 1):.0%} | {np.median(losses):.2f} dB |"
         )
+
+
+def weak():
+    print("\n| Signal | MER | Symbols to lock | Most held back | Loss |\n|---|---|---|---|---|")
+    for name, levels in [
+        ("bpsk", (12, 4, -1)), ("qpsk", (18, 6, 1.5)), ("8psk", (22, 7.5)), ("16qam", (25, 9)), ("64qam", (30, 15.5)),
+    ]:  # fmt: skip
+        for snr_db in levels:
+            lock, held, loss = zip(*(streamed(name, snr_db, seed) for seed in range(9)), strict=True)
+            print(
+                f"| {name} | {snr_db} dB | {np.median(lock):,.0f} | {max(held):,.0f} | {np.median(loss):.2f} dB |"
+            )
+
+
+def streamed(name, snr_db, seed, symbols=60_000):
+    """Symbols sent until the first came out, the most that waited after that, and the loss."""
+    source = radio(name, 4, snr_db=snr_db, multipath=False, carrier_offset=0.02 * RATE, seed=seed)
+    (samples, sent), receiver = source.read(4 * symbols), Receiver("single-carrier", **source.values)
+    outputs, waiting = [], []
+    for end in range(512, 4 * symbols, 512):
+        outputs += receiver.process(samples[:, end - 512 : end])
+        if outputs:
+            waiting.append(((end - outputs[-1].input_index) // 4 - outputs[-1].symbols.size, end // 4))
+    if not waiting:
+        return np.inf, 0, np.inf
+    return waiting[0][1], max(waiting)[0], snr_db - score(outputs, sent).mer_db
 
 
 def feedback():
@@ -94,5 +121,6 @@ def fading():
 
 if __name__ == "__main__":
     acquisition()
+    weak()
     feedback()
     fading()
