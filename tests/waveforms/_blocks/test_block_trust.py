@@ -98,6 +98,10 @@ def test_a_wrong_setting_gives_no_symbols_and_is_named(waveform, sent, told, adv
     assert not receiver.flush()
 
 
+def test_a_guard_that_swallows_a_symbol_is_refused_though_the_others_are_clean():
+    assert not link(0, 200, 30, (0.0,)).outputs(block_symbols=15, guard=5)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_a_short_block_is_not_read_a_quarter_turn_a_block_off(seed):
     short = link(seed, 500, 30, block_symbols=2, guard=2)

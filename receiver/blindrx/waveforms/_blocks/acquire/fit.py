@@ -1,5 +1,6 @@
 """What an acquisition has found, and the tests that it must pass."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -49,6 +50,8 @@ class Fit:
     motion: Array
     """(terms, branches, layers, L): the taps as a Legendre series in time, from −1 to 1 over the capture."""
     method: Method | None = None
+    residual: float = math.inf
+    """The power on each branch that the taps left unexplained, if they were fitted to the symbols."""
 
     @property
     def taps(self) -> Array:
@@ -146,7 +149,7 @@ class Fit:
         decisions leave is taken off, and the rest is regressed on the whole guard and on each of its ends.
         """
         link, format, period = self.link, self.link.format, self.link.format.period
-        if self.noise * period < _MOST_GUARD_ERROR / 2 * power_of(self.taps).sum() / len(self.taps):
+        if self.residual * period < _MOST_GUARD_ERROR / 2 * power_of(self.taps).sum() / len(self.taps):
             return True  # the whole residual is too small to hold a wrong sample
         known, power = extrinsic(
             self.symbols[:, :_GUARD_BLOCKS], self.errors[:, :_GUARD_BLOCKS], link.alphabet

@@ -121,7 +121,7 @@ def _refined(
             return None
         equalizer = equalizer._replace(noise=equalizer.noise * level)
         fit = Fit(capture, link, offset, frequency, equalizer, symbols, errors * level, noise * level, motion)
-        fit = replace(fit.remixed(np.diag(gains)), errors=fit.errors)
+        fit = replace(fit.remixed(np.diag(gains)), errors=fit.errors, residual=fitted.noise)
         symbols, errors = fit.symbols, fit.errors * fit.excess[:, None]
         needed = abs(fit.evidence) * (_SLOW_PROGRESS if _patchy(fit) else _PROGRESS) + 1 / symbols.size
         settled = best is not None and not grows and not fit.evidence > best.evidence + needed

@@ -166,3 +166,10 @@ def take(bank: Bank, group: int, state: int) -> float:
     taken = float(bank.states[row, bank.elected[group]])
     v.store(bank.states, (row, 0), v.load(bank.states, (row, 0)) - v.splat(taken))
     return taken
+
+
+@inline
+def brake(bank: Bank, group: int) -> None:
+    """For a real value, alone in its group, that could not be measured: halves its slope and curvature."""
+    for row in range(3 * group + SLOPE, 3 * group + 3):
+        v.store(bank.states, (row, 0), v.load(bank.states, (row, 0)) * v.splat(0.5))

@@ -8,22 +8,21 @@ each over its efficiency, where z′ is the derivative of z in time. Both have a
 A block whose error N cannot explain is spoiled, and takes no part.
 """
 
+import math
+
 from blindrx.dsp import lock
-from blindrx.dsp.decide import TAPS, efficiency, soften
+from blindrx.dsp.decide import CERTAIN, TAPS, decide, efficiency, soften
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import kernel
 from blindrx.waveforms._blocks.track.state import (
     DESIGNED,
-    EMPTY,
     EXCESS,
     JUDGED,
     MASK,
     NEXT_STRAYS,
     NOISE,
-    RATIO,
     RATIOS,
-    STRAY,
     STRAYS,
     WEIGHT,
     Work,
@@ -53,7 +52,6 @@ def expect(w: Work) -> float:
             judged = v.maximum(noise, floor)
             v.store(rows, (NOISE, n), v.maximum(noise, v.splat(_LEAST_NOISE)))
             v.store(rows, (JUDGED, n), judged)
-            v.store(rows, (EMPTY, n), v.zeros() - lanes.log(judged))
             v.store(rows, (WEIGHT, n), v.load(rows, (MASK, n)) / judged)
             precisions += v.load(rows, (WEIGHT, n))
             true += v.load(rows, (MASK, n)) / v.load(rows, (NOISE, n))
@@ -68,61 +66,73 @@ def expect(w: Work) -> float:
 
 
 @kernel
-def decide_tile(w: Work, blocks: int, correction: complex) -> None:
-    """Fills the tally, the means, RATIOS and NEXT_STRAYS, for the outputs times `correction`."""
+def _decide(w: Work, blocks: int, correction: complex) -> None:
+    """One pass, which counts each block as `w.counts` says and leaves its weighted errors in `w.errors`."""
     s, t, rows, slicer = w.s, w.tally, w.outputs, w.slicer
     count, turn = s.layers * padded(s.size, 16), lanes.spread(correction)
     over_noise = over_phase = v.zeros()
-    drift = spoiled_drift = lanes.spread(0j)
-    t.sound, t.usable, t.first_spoiled = 0, 0, blocks
-    for n in range(0, count, 16):
-        v.store(rows, (RATIOS, n), v.zeros())
-        v.store(rows, (NEXT_STRAYS, n), v.load(rows, (STRAYS, n)))
+    drift = lanes.spread(0j)
     for block in range(blocks):
-        errors = first = second = v.zeros()
-        products = lanes.spread(0j)
-        for n in range(0, count, 16):
+        v.store(w.errors, (block, 0), v.zeros())
+    for n in range(0, count, 16):
+        judged, weight, mask = v.load(rows, (JUDGED, n)), v.load(rows, (WEIGHT, n)), v.load(rows, (MASK, n))
+        precision, to_ratio = v.splat(1) / judged, v.splat(1) / v.load(rows, (NOISE, n))
+        at_zero, strays = v.zeros() - lanes.log(judged), v.load(rows, (STRAYS, n))
+        ratios, spread = v.zeros(), v.splat(1) / (judged + v.splat(1))
+        at_point, at_noise = at_zero - v.splat(math.log(len(slicer.points))), v.zeros() - lanes.log(spread)
+        is_certain = not slicer.is_real and v.largest(judged) < CERTAIN * slicer.spacing**2
+        for block in range(blocks):
+            sound, usable = mask * v.splat(w.counts[block, 0]), weight * v.splat(w.counts[block, 1])
             z = lanes.times(lanes.load(w.z, block * w.z.shape[1] + n), turn)
-            judged, weight, mask = (
-                v.load(rows, (JUDGED, n)),
-                v.load(rows, (WEIGHT, n)),
-                v.load(rows, (MASK, n)),
-            )
-            mean, variance, likelihood = soften(z, slicer, judged)
+            if is_certain:  # what `soften` and `lock.evidence` then come to, with the logarithms taken before
+                mean, variance = decide(z, slicer), v.zeros()
+                likelihood = at_point - lanes.power(lanes.minus(z, mean)) * precision
+                own = v.maximum(likelihood + lanes.power(z) * spread + at_noise, v.splat(lock.OUTLIER))
+                steady = v.minimum(v.maximum(own, v.splat(-1)), v.splat(math.log(2)))
+            else:
+                mean, variance, likelihood = soften(z, slicer, judged)
+                own, steady = lock.evidence(z, likelihood, judged, slicer)
             lanes.store(w.means, block * w.means.shape[1] + n, mean)
-            own, steady = lock.evidence(z, likelihood, judged, slicer)
+            over_noise, over_phase = over_noise + own * sound, over_phase + steady * sound
             miss = lanes.minus(z, mean)
             error = (
                 (miss[0] * miss[0] + variance) * v.splat(2)
                 if slicer.is_real
                 else lanes.power(miss) + variance
             )
+            v.store(w.errors, (block, 0), v.load(w.errors, (block, 0)) + error * weight)
             product = lanes.times_conjugate(miss, mean)
-            products = products[0] + (product[0] - variance) * weight, products[1] + product[1] * weight
-            errors, first, second = errors + error * weight, first + own * mask, second + steady * mask
-            ratio = v.minimum(error / v.load(rows, (NOISE, n)), v.splat(_MOST_RATIO))
-            v.store(rows, (RATIO, n), ratio * mask)
+            drift = drift[0] + (product[0] - variance) * usable, drift[1] + product[1] * usable
+            ratios += v.minimum(error * to_ratio, v.splat(_MOST_RATIO)) * sound
             # The rivals are an empty output, and one that holds Gaussian junk.
-            empty = v.load(rows, (EMPTY, n)) - lanes.power(z) / judged - likelihood
+            empty = at_zero - lanes.power(z) * precision - likelihood
             stray = v.minimum(v.maximum(empty, v.splat(-_JUNK_HANDICAP) - own), v.splat(-lock.OUTLIER))
-            v.store(rows, (STRAY, n), (stray - v.splat(_STRAY_ALLOWANCE)) * mask)
-        mean_error = v.total(errors)
-        spoiled = lock.is_spoiled(mean_error, t.typical, min(s.layers * s.size, _MOST_FREEDOM), slicer)
-        if spoiled and not mean_error < _USABLE * min(slicer.spacing, 1.5) ** 2:
-            spoiled_drift = lanes.plus(spoiled_drift, products)
-        else:
-            drift, t.usable = lanes.plus(drift, products), t.usable + 1
-        if spoiled:
-            t.first_spoiled = min(t.first_spoiled, block)
-            continue
-        t.sound, over_noise, over_phase = t.sound + 1, over_noise + first, over_phase + second
-        for n in range(0, count, 16):
-            v.store(rows, (RATIOS, n), v.load(rows, (RATIOS, n)) + v.load(rows, (RATIO, n)))
-            strays = v.load(rows, (NEXT_STRAYS, n)) + v.load(rows, (STRAY, n))
-            v.store(rows, (NEXT_STRAYS, n), v.maximum(strays, v.zeros()))
-    t.over_noise, t.over_phase = v.total(over_noise), v.total(over_phase)
-    t.drift = lanes.total(drift) * (1 / max(t.usable, 1))
-    t.whole_drift = lanes.total(lanes.plus(drift, spoiled_drift)) * (1 / blocks)
+            strays = v.maximum(strays + (stray - v.splat(_STRAY_ALLOWANCE)) * sound, v.zeros())
+        v.store(rows, (RATIOS, n), ratios)
+        v.store(rows, (NEXT_STRAYS, n), strays)
+    t.over_noise, t.over_phase, t.drift = v.total(over_noise), v.total(over_phase), lanes.total(drift)
+
+
+@kernel
+def decide_tile(w: Work, blocks: int, correction: complex) -> None:
+    """Fills the tally, the means, RATIOS and NEXT_STRAYS, for the outputs times `correction`.
+
+    It takes every block for sound, and makes a second pass if some were not.
+    """
+    s, t, slicer = w.s, w.tally, w.slicer
+    for block in range(blocks):
+        w.counts[block, 0] = w.counts[block, 1] = 1
+    _decide(w, blocks, correction)
+    t.sound, t.usable, t.first_spoiled, t.whole_drift = blocks, blocks, blocks, t.drift * (1 / blocks)
+    for block in range(blocks):
+        error = v.total(v.load(w.errors, (block, 0)))
+        if lock.is_spoiled(error, t.typical, min(s.layers * s.size, _MOST_FREEDOM), slicer):
+            w.counts[block, 0], t.sound, t.first_spoiled = 0, t.sound - 1, min(t.first_spoiled, block)
+            if not error < _USABLE * min(slicer.spacing, 1.5) ** 2:
+                w.counts[block, 1], t.usable = 0, t.usable - 1
+    if t.sound < blocks:
+        _decide(w, blocks, correction)
+    t.drift *= 1 / max(t.usable, 1)
 
 
 @kernel

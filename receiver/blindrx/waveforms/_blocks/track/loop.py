@@ -227,6 +227,8 @@ def run_tiles(
         _equalize(s, f.tile, f.weights, blocks, w.z)
         faint = decisions.expect(w) > FAINTEST * w.slicer.spacing**2
         decided_with, s.correction = _follow_gain(w, blocks)
+        if faint or 2 * w.tally.usable <= blocks:  # the level falls ever faster into a fade, and then turns
+            bank.brake(w.gain_bank, LEVEL_GROUP)
         _emit(w, blocks, sink, sink.bounds[done])
         ratio, strays = decisions.learn_noise(w)
         verdict = _judge(w, blocks, faint, strays)

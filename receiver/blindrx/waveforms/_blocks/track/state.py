@@ -12,14 +12,13 @@ from blindrx.dsp.jit.types import C8_2D, F4_2D, F8_1D, I8_1D, U1_1D, Record
 from blindrx.dsp.loops import Sampler
 from blindrx.waveforms._blocks.track.bank import Bank
 
-MASK, DESIGNED, EXCESS, NOISE, JUDGED, WEIGHT, EMPTY, RATIOS, STRAYS, NEXT_STRAYS, RATIO, STRAY = range(12)
+MASK, DESIGNED, EXCESS, NOISE, JUDGED, WEIGHT, RATIOS, STRAYS, NEXT_STRAYS = range(9)
 """Rows of `Work.outputs`, with a value for each output of a block.
 
 MASK is 1, or 0 in the padding. The equalizer's DESIGNED error power, times the EXCESS that was measured
 there, times `scale`, is the stated NOISE. Evidence is weighed in the JUDGED noise. WEIGHT is in proportion to
-its inverse, which has the logarithm EMPTY. RATIOS sums the errors over the noise in a tile. STRAYS is a CUSUM
-of the evidence that an output holds no symbol. NEXT_STRAYS includes this tile, and the last two rows have one
-block's terms.
+its inverse. RATIOS sums the errors over the noise in a tile. STRAYS is a CUSUM of the evidence that an output
+holds no symbol, and NEXT_STRAYS includes this tile.
 """
 PHASE_GROUP, LEVEL_GROUP = range(2)
 """Of `Work.gain_bank`, in radians and nepers."""
@@ -132,7 +131,9 @@ class Work(NamedTuple):
     outputs: F4_2D
     z: C8_2D
     means: C8_2D
-    """A row for each block."""
+    errors: F4_2D
+    counts: F4_2D
+    """A row for each block. It counts as sound, and as usable, with a 1 in each column."""
     shaping: C8_2D
     """(M, P), padded."""
     sent: C8_2D

@@ -164,7 +164,7 @@ class BlockTracker:
         stride = capture.phases * capture.step
         sampler = new_sampler(capture.position(column), capture.step, phase, fit.frequency / stride, origin)
 
-        outputs = aligned(state.STRAY + 1, layers * padded(size, 16), dtype=np.float32)
+        outputs = aligned(state.NEXT_STRAYS + 1, layers * padded(size, 16), dtype=np.float32)
         rows = outputs.reshape(len(outputs), layers, -1)
         rows[state.EXCESS], rows[state.MASK, :, :size] = 1, 1
         rows[state.EXCESS, :, :size] = fit.excess
@@ -191,6 +191,8 @@ class BlockTracker:
             outputs,
             aligned(full, self._phases * outputs.shape[1]),
             aligned(full, outputs.shape[1]),
+            aligned(full, 16, dtype=np.float32),
+            np.ones((full, 2), np.float32),
             shaping,
             aligned(layers, full * period + 2 * len(taps) + 2 * _SLACK),
             taps,

@@ -17,6 +17,7 @@ from blindrx.waveforms._blocks.taps import trimmed
 from blindrx.waveforms.zero_padded.paper.subspace import convolution, subspace_channel
 
 _MOST_OFFSETS = 12
+_PLAIN = 0.006  # of the power
 _STRONG = 0.1  # of the strongest tap's power
 _LONG_GUARD = 12  # from here on, most taps may well be empty, and their errors add up
 
@@ -62,10 +63,16 @@ def likely_offsets(samples: Array, precoder: Array, guard: int) -> list[Candidat
             tried[offset] = min(candidates, key=lambda candidate: candidate.cost)
         return tried[offset].cost
 
-    best = min(_proposals(whole, period, guard, antennas), key=cost)
-    while (
-        len(tried) < _MOST_OFFSETS and (step := min(_moves(tried[best % period]), key=cost)) != best % period
-    ):
+    def is_plain(offset: int) -> bool:
+        """Whether the channel there leaves so little unexplained that no other can do much better."""
+        cost(offset)
+        return bool(tried[offset % period].noise < _PLAIN * whole.diagonal().real.mean())
+
+    proposals = _proposals(whole, period, guard, antennas)
+    best = next(filter(is_plain, proposals), None) or min(proposals, key=cost)
+    while not is_plain(best) and len(tried) < _MOST_OFFSETS:
+        if (step := min(_moves(tried[best % period]), key=cost)) == best % period:
+            break
         best = step
     return sorted(tried.values(), key=lambda candidate: candidate.cost)
 
