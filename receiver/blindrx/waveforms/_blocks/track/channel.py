@@ -121,11 +121,11 @@ def anticipate(w: Work, f: Filter, blocks: int) -> None:
 def _encode(w: Work, blocks: int, correction: complex) -> float:
     """Fills `sent` after as many zeros as there are taps, and returns its energy for each layer."""
     s, width, lead = w.s, padded(w.s.size, 16), len(w.taps)
-    energy = v.zeros()
+    energy, skipped = v.zeros(), w.tally.lesson_from
     for layer in range(s.layers):
         for n in range(layer * width, layer * width + s.size):
             a, b = extrinsic.weights(w.outputs[NOISE, n], w.slicer)
-            for block in range(blocks if a != 1 else 0):
+            for block in range(skipped, skipped + blocks if a != 1 else 0):
                 z = w.z[block, n] * correction
                 w.means[block, n] = a * w.means[block, n] - b * (z.real + 0j if w.slicer.is_real else z)
         for block in range(blocks):
@@ -133,7 +133,7 @@ def _encode(w: Work, blocks: int, correction: complex) -> float:
                 p = q = v.zeros()
                 first, end = (0, s.size) if s.mixes or not s.silence else (n, min(n + 8, s.size))
                 for m in range(first, end):
-                    x, mean = v.load(w.shaping, (m, n)), w.means[block, layer * width + m]
+                    x, mean = v.load(w.shaping, (m, n)), w.means[skipped + block, layer * width + m]
                     p, q = p + x * v.splat(mean.real), q + x * v.splat(mean.imag)
                 samples = v.plus_j(p, q)
                 v.store(w.sent, (layer, lead + block * s.period + n), samples)
@@ -166,7 +166,10 @@ def _measure(w: Work, f: Filter, blocks: int, correction: complex) -> float:
     powers, curvature, steps = v.zeros(), v.zeros(), 1e-30
     for branch in range(len(f.tile)):
         for n in range(0, count, 8):
-            y = v.multiply(v.load(f.tile, (branch, first - s.start + n)), v.splat_complex(correction))
+            y = v.multiply(
+                v.load(f.tile, (branch, w.tally.lesson_from * s.period + first - s.start + n)),
+                v.splat_complex(correction),
+            )
             error = y - _convolved(w, w.taps, branch, first + n, s.low, s.high)
             error = v.where_less(v.load(lanes.COUNTING, 0), v.splat(count - n), error, v.zeros())
             v.store(f.residual, (0, n), error)
@@ -238,15 +241,16 @@ def _review(w: Work, branches: int) -> float:
 
 
 @kernel
-def learn(w: Work, f: Filter, blocks: int, correction: complex) -> None:
+def learn(w: Work, f: Filter, correction: complex) -> None:
     """Takes a lesson from the tile that `decide_tile` has just done with this correction."""
-    s, share = w.s, blocks / w.s.full
+    s, blocks = w.s, w.tally.lesson_blocks
+    share, middle = blocks / s.full, (w.tally.lesson_from + blocks / 2) / s.full
     variance = _measure(w, f, blocks, correction)
     if not 0 < variance < math.inf:
         return
-    bank.predict(w.tap_bank, s.elapsed + share / 2)
+    bank.predict(w.tap_bank, s.elapsed + middle)
     surprise = bank.correct(w.tap_bank, w.measured, variance, share, math.inf)
-    error, s.elapsed = _review(w, len(f.tile)), -share / 2
+    error, s.elapsed = _review(w, len(f.tile)), -middle
     if surprise > 1.3 + 3 / math.sqrt(w.taps.size) or error > 2 * _KNOWN:
         s.interval /= 4
     elif error < _KNOWN:

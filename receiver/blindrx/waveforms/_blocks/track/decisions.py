@@ -5,7 +5,8 @@ With posterior means ŝ and variances v, and weights in proportion to 1/N,
     gain error = mean((z − ŝ)·conj(ŝ) − v),     timing error = −Re Σ (z − (1 + N)·ŝ)·conj(z′) / Σ|z′|²
 
 each over its efficiency, where z′ is the derivative of z in time. Both have a mean of 0 at any SNR.
-A block whose error N cannot explain is spoiled, and takes no part.
+A block whose error N cannot explain is spoiled, and gives no evidence. If it is not far off it is still
+*usable*: it teaches the gain and the taps, which would otherwise run away in a moving channel.
 """
 
 import math
@@ -32,6 +33,9 @@ from blindrx.waveforms._blocks.track.state import (
 
 _MOST_FREEDOM = 32  # a long block is not spoiled by a smaller rise in its error than a short one is
 _USABLE = 0.09  # of the squared spacing: about half the error of points that are spread evenly
+_NULL, _MOST_USABLE = 6.0, 0.2
+"""Near a null in the spectrum a block's errors rise together, to so many times their mean. It stays usable
+unless they exceed it by this power."""
 _NOISE_SYMBOLS, _EXCESS_BLOCKS = 1024, 512  # time constants
 _MOST_RATIO = 12.0  # of an error to its noise, that the estimates of the noise take in
 _LEAST_EXCESS, _MOST_EXCESS = 0.25, 1e4
@@ -124,12 +128,18 @@ def decide_tile(w: Work, blocks: int, correction: complex) -> None:
         w.counts[block, 0] = w.counts[block, 1] = 1
     _decide(w, blocks, correction)
     t.sound, t.usable, t.first_spoiled, t.whole_drift = blocks, blocks, blocks, t.drift * (1 / blocks)
+    streak = t.lesson_blocks = 0
     for block in range(blocks):
         error = v.total(v.load(w.errors, (block, 0)))
         if lock.is_spoiled(error, t.typical, min(s.layers * s.size, _MOST_FREEDOM), slicer):
             w.counts[block, 0], t.sound, t.first_spoiled = 0, t.sound - 1, min(t.first_spoiled, block)
-            if not error < _USABLE * min(slicer.spacing, 1.5) ** 2:
+            if not error < max(
+                _USABLE * min(slicer.spacing, 1.5) ** 2, min(_NULL * t.typical, t.typical + _MOST_USABLE)
+            ):
                 w.counts[block, 1], t.usable = 0, t.usable - 1
+        streak = streak + 1 if w.counts[block, 1] else 0
+        if streak > t.lesson_blocks:
+            t.lesson_from, t.lesson_blocks = block + 1 - streak, streak
     if t.sound < blocks:
         _decide(w, blocks, correction)
     t.drift *= 1 / max(t.usable, 1)

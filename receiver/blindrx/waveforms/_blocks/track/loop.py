@@ -235,14 +235,13 @@ def run_tiles(
 
         outputs, share = blocks * period * s.phases, blocks / s.full
         advance(sampler, outputs * sampler.step / 2)
-        if w.tally.usable == blocks and verdict != lock.LOST:
-            if s.phases == 2:
-                gain = _TIMING_GAIN * share * math.sqrt(efficiency(w.slicer, TAPS, w.tally.typical))
-                steer_clock(sampler, decisions.timing_error(w, blocks, decided_with), outputs, gain)
-            alarmed = (ratio - 1) * math.sqrt(blocks * s.layers * s.size) > _ALARM
-            alarmed |= w.tally.sound < blocks
-            if s.learns and (alarmed or s.elapsed + share > s.interval):
-                channel.learn(w, f, blocks, decided_with)
+        if w.tally.usable == blocks and s.phases == 2:
+            gain = _TIMING_GAIN * share * math.sqrt(efficiency(w.slicer, TAPS, w.tally.typical))
+            steer_clock(sampler, decisions.timing_error(w, blocks, decided_with), outputs, gain)
+        if s.learns and 2 * w.tally.usable > blocks and verdict != lock.LOST:
+            alarmed = w.tally.sound < blocks or (ratio - 1) * math.sqrt(blocks * s.layers * s.size) > _ALARM
+            if alarmed or s.elapsed + share > s.interval:
+                channel.learn(w, f, decided_with)
         advance(sampler, outputs * sampler.step / 2)
         s.last_blocks, s.elapsed = blocks, s.elapsed + share
 

@@ -91,6 +91,9 @@ class Tally(Record):
     usable: int
     """Blocks that are not spoiled; and those whose decisions can still teach, as in a sudden fade."""
     first_spoiled: int
+    lesson_from: int
+    lesson_blocks: int
+    """The most consecutive usable blocks."""
     over_noise: float
     over_phase: float
     drift: complex
