@@ -96,10 +96,11 @@ def dvb_t(_):
             packets.tofile(f"{folder}/sent")
             gnuradio("send", f"{folder}/sent", f"{folder}/air", *mode)
             clean = np.fromfile(f"{folder}/air", np.complex64)[100_001:]
-            samples = noisy(clean / clean.std(), 28)
+            parts = np.array_split(clean / clean[: 1 << 20].std(), 40)
+            samples = np.concatenate([noisy(part, 28, seed) for seed, part in enumerate(parts)])
             samples.tofile(f"{folder}/air")
             ours, theirs = [], []
-            for _ in range(3):
+            for _ in range(2):
                 theirs.append(gnuradio("receive", f"{folder}/air", f"{folder}/got", *mode))
                 receiver, got, start = (
                     Receiver(protocol="dvb-t", sample_rate=64e6 / 7),

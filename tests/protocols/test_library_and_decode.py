@@ -7,13 +7,17 @@ import subprocess
 import numpy as np
 import pytest
 
-from blindrx import Frame, Receiver, SettingsError
+from blindrx import Frame, Output, Receiver, SettingsError
+from blindrx.bits.demapper import Demapper
 from blindrx.cli.main import main
 from blindrx.protocols import kiss
 from blindrx.protocols.text import describe
+from blindrx.recordings.staging import Staging
+from blindrx.recordings.writers import ResultWriter
+from blindrx.timeline import Stamp
 from tests.bench.protocols import generated_packets
 from tests.helpers import noise, receive
-from tests.protocols.senders import ax25, ax25_frame, bpsk, ccsds, dvb, noisy, on_air, qpsk
+from tests.protocols.senders import Line, ax25, ax25_frame, bpsk, ccsds, dvb, noisy, on_air, qpsk
 
 BPSK = {"sample_rate": 38400, "symbol_rate": 9600, "constellation": "bpsk"}
 FLAGS = [
@@ -42,6 +46,25 @@ def test_a_bursts_last_frame_comes_out_when_the_signal_goes_without_a_flush():
     assert frames[0].mer_db == pytest.approx(20, abs=1.5)
     assert receiver.status.counts["frames_good"] == 2
     assert not receiver.flush()
+
+
+def test_frames_in_an_output_without_symbols_reach_every_file(tmp_path):
+    symbols, paths = (
+        bpsk(ccsds([bytes(range(223))])),
+        [tmp_path / name for name in ("a.kiss", "a.cf32", "a.llr")],
+    )
+    chain, first = (
+        Line("ccsds").chain,
+        Output(symbols[None], 0, False, np.ones((1, len(symbols)), "f4"), "bpsk"),
+    )
+    outputs = chain.process([first], 0, ended=False) + chain.process([], 0, ended=True)
+    assert [(output.symbols.size, len(output.frames)) for output in outputs] == [(len(symbols), 0), (0, 1)]
+    with Staging([]) as staging:
+        writer = ResultWriter(staging, paths, Demapper())
+        for output in outputs:
+            writer.write(output, Stamp(output.input_index))
+        staging.commit()
+    assert [path.stat().st_size for path in paths] == [223 + 5, 8 * len(symbols), 4 * len(symbols)]
 
 
 def test_a_flush_brings_out_the_last_frame_once():
