@@ -46,6 +46,22 @@ def test_qpsk_in_any_orientation(turns, mirror):
     assert mirror or line.status.variant["rotation"] == 90 * turns
 
 
+@pytest.mark.parametrize("scrambler", ["ccsds", "none"])
+@pytest.mark.parametrize("frame", [bytes(range(223)), bytes(200) + bytes(range(23))], ids=["count", "idle"])
+def test_redundancy_tells_whether_an_unshortened_frame_was_randomized(frame, scrambler):
+    line = Line("ccsds").run(bpsk(ccsds([frame], scrambler=scrambler)))
+    assert (line.data, line.status.warnings) == ([frame], ())
+
+
+def test_frames_without_redundancy_are_taken_to_be_randomized():
+    sent = [np.random.default_rng(n).bytes(223) for n in range(200)]
+    symbols = bpsk(ccsds(sent, code_rate="none"))
+    assumed, told = (Line("ccsds", code_rate="none", scrambler=name).run(symbols) for name in (None, "ccsds"))
+    assert assumed.data == told.data == sent
+    assert "set scrambler" in assumed.status.warnings[0]
+    assert not told.status.warnings
+
+
 def test_oqpsk_whose_other_rail_leads():
     sent = frames(2)
     assert Line("ccsds", "oqpsk").run(qpsk(ccsds(sent)[1:]).conj()).data == sent

@@ -137,6 +137,7 @@ def test_the_protocol_is_the_only_setting_needed(recording, capsys):
 def test_a_signal_that_cannot_carry_the_protocol_is_not_taken(recording, capsys):
     on_air(qpsk(np.random.default_rng(0).integers(0, 2, 8000))).tofile("a.cf32")
     assert main(["decode", "a.cf32", "--sample-rate=38400", "--protocol=ax25"]) == 1
+    assert "not qpsk" in capsys.readouterr().err
 
 
 def test_a_file_that_the_protocol_cannot_fill_is_refused(recording, capsys):

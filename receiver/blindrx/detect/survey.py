@@ -18,6 +18,7 @@ from blindrx.dsp.features.baseband import Activity, Tuner, activity
 from blindrx.dsp.features.spectrum import Band, Spectrum
 from blindrx.dsp.lines import power_of
 from blindrx.pipeline import as_rows
+from blindrx.protocols.settings import misfit
 
 __all__ = ["Signal", "find_signals"]
 
@@ -171,9 +172,8 @@ class Survey:
         bursts = [(0, len(self._best))] if briefly else fsk.bursts(self.trials, self._samples, lock)
         power = np.concatenate([power_of(self._best[start:end]) for start, end in bursts]).mean(dtype=float)
         level_db, band = 10 * math.log10(power * self._scale), min(settings["symbol_rate"], self._rate / 2)
-        return Signal(
-            0.0, band, level_db, lock.mer_db, bursts, settings, lock.mer_db, "a discriminator's audio"
-        )
+        remark = "a discriminator's audio"
+        return _suited(Signal(0.0, band, level_db, lock.mer_db, bursts, settings, lock.mer_db, remark))
 
     def _wifi(self) -> list[Signal]:
         signals = []
@@ -299,4 +299,10 @@ class Survey:
         power = max(power, 0.1 * active.power, 1e-30) * self._scale / spectrum.whole.width
         hertz = centre * self._rate, occupied.width * self._rate
         level_db = 10 * math.log10(power)
-        return Signal(*hertz, level_db, snr_db, bursts or active.bursts, settings, mer_db, remark)
+        return _suited(Signal(*hertz, level_db, snr_db, bursts or active.bursts, settings, mer_db, remark))
+
+
+def _suited(signal: Signal) -> Signal:
+    """Without its settings, if it cannot carry the protocol that they name."""
+    fault = signal.settings and misfit(signal.settings)
+    return replace(signal, settings=None, remark=fault) if fault else signal

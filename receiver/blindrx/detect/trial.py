@@ -11,7 +11,6 @@ from blindrx.detect.known import Known
 from blindrx.dsp import evidence
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.pipeline import Receiver
-from blindrx.protocols.settings import fits
 from blindrx.results import Output
 from blindrx.settings import ProtocolSettings, SettingsError
 from blindrx.waveforms._continuous.release import mer_db
@@ -95,8 +94,6 @@ class Trials:
             values["constellation"] = str(receiver.status.constellation)
             if values["constellation"] == UNKNOWN and mer_db(noise) < _NAMELESS_DB:
                 return None
-        if not fits(waveform, values):
-            return None
         certain = power < _BEYOND_DOUBT * alphabet.spacing**2 and not _repeats(longest)
         lock = Lock(
             waveform, values, outputs, mer_db(noise), offset, fit * len(symbols), certain, receiver.channel()

@@ -66,6 +66,11 @@ class Ccsds(Deframer):
         self._searched = self._hops = 0
         self._done = self._failed_at = -self._hop
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        assumed = "the frames look random either way, so they are taken to be randomized: set scrambler"
+        return (assumed,) if self._blocks.is_told is False else ()
+
     def advance(self, final: bool) -> list[Packet]:
         packets = self._run(False)
         if final:  # what fails for want of its end is tried again if another run brings that

@@ -69,6 +69,7 @@ class Chain:
         failed = self._earlier_failures + (self._deframer.failed if self._deframer else 0)
         variant: Variant = self._deframer.variant if self._deframer else {}
         counts, warnings = {**self._counts, "frames_failed": failed}, status.warnings
+        warnings += self._deframer.warnings if self._deframer else ()
         if failed >= _FAILURES_THAT_WARN and not self._counts.total():
             cause = "frame_bytes is wrong, or " if self._protocol == "ccsds" else ""
             warnings += (

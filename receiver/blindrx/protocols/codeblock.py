@@ -25,7 +25,7 @@ _RANDOMIZERS = {
     "none": None,
 }
 """The taps of each, and its first bits."""
-_EVIDENT = 1.5  # times as many pairs of equal bytes: nine standard deviations for a random frame of 223
+_EVIDENT = 8.0  # standard deviations from random bytes
 
 
 class Form(NamedTuple):
@@ -61,6 +61,8 @@ class Codeblocks:
             for basis in ([settings.rs_basis] if settings.rs_basis else ["dual", "conventional"])
             for name in ([settings.scrambler] if settings.scrambler else _RANDOMIZERS)
         ]
+        self.is_told: bool | None = None
+        """Whether any frame has shown if it was randomized, once that has been in doubt."""
         self.longest = max(map(self.length, self._forms))
 
     @property
@@ -82,9 +84,12 @@ class Codeblocks:
         if block and self.is_cyclic(block.form):
             # The randomizer may itself be a codeword. Then only the frame's own redundancy can tell.
             rivals = [form for form in self._forms if form != block.form and form[:2] == block.form[:2]]
-            for rival in self._blocks(received, [form for form in rivals if self._is_twin(form, block.form)]):
-                if _equal_pairs(rival.data) > _EVIDENT * _equal_pairs(block.data):
-                    return rival
+            twins = list(self._blocks(received, [form for form in rivals if self._is_twin(form, block.form)]))
+            clearest = max([block, *twins], key=lambda each: _redundancy(each.data))
+            if twins and _redundancy(clearest.data) > _EVIDENT:
+                block, self.is_told = clearest, True
+            elif twins and self.is_told is None:
+                self.is_told = False
         return block
 
     def _is_twin(self, form: Form, other: Form) -> bool:
@@ -117,6 +122,7 @@ def _differ_by_a_codeword(form: Form, other: str, length: int) -> bool:
     return _correct(randomizer(form.scrambler, length) ^ randomizer(other, length), form) is not None
 
 
-def _equal_pairs(data: bytes) -> int:
-    counts = np.bincount(np.frombuffer(data, np.uint8))
-    return int(counts @ (counts - 1))
+def _redundancy(data: bytes) -> float:
+    """How far the histogram's χ² is from that of random bytes: above for idle fill, below for a count."""
+    counts, mean = np.bincount(np.frombuffer(data, np.uint8), minlength=256), len(data) / 256
+    return float(abs(((counts - mean) ** 2).sum() / mean - 255) / (2 * 255) ** 0.5)

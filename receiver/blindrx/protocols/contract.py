@@ -29,6 +29,10 @@ class Deframer(ABC):
     def llr_rate(self) -> float:
         return self.tape.symbol_bits / self.settings.traits.symbol_seconds
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return ()
+
     @abstractmethod
     def advance(self, final: bool) -> list[Packet]:
         """The packets that are now complete. `final` says that the run has ended, though another may come."""

@@ -38,11 +38,13 @@ def require_fit(waveform: str, settings: Settings) -> None:
         raise wrong("polarity", settings.polarity, "only fsk has one: a carrier's phase is new in each run")
 
 
-def fits(waveform: str, values: Mapping[str, Any]) -> bool:
-    """Whether a signal that inspection found can carry the protocol, if one is given."""
+def misfit(found: Mapping[str, Any]) -> str | None:
+    """Why a signal cannot carry its protocol, given `waveform` and the settings that inspection found."""
+    values = dict(found)
+    waveform = values.pop("waveform")
     try:
         if values.get("protocol"):
             require_fit(waveform, waveforms.parse_settings(waveform, values))
-    except SettingsError:
-        return False
-    return True
+    except SettingsError as error:
+        return str(error)
+    return None
