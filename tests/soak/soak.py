@@ -25,7 +25,8 @@ TURNS = (
 )  # fmt: skip
 IMPOSTORS = (
     {"symbol_rate": 260e3}, {"symbol_rate": 125e3}, {"symbol_rate": 500e3}, {"constellation": "qpsk"},
-    {"constellation": "8psk"}, {"constellation": "16apsk"}, {"constellation": "64qam"}, {"constellation": "oqpsk"},
+    {"constellation": "8psk"}, {"constellation": "16apsk"}, {"constellation": "64qam"},
+    {"constellation": "oqpsk"},
 )  # fmt: skip
 WEAK_DB = 10.0  # where one symbol in five is wrong
 MESSAGE = 16_384

@@ -51,12 +51,14 @@ def acquisition():
 def weak():
     print("\n| Signal | MER | Symbols to lock | Most held back | Loss |\n|---|---|---|---|---|")
     for name, levels in [
-        ("bpsk", (12, 4, -1)), ("qpsk", (18, 6, 1.5)), ("8psk", (22, 7.5)), ("16qam", (25, 9)), ("64qam", (30, 15.5)),
+        ("bpsk", (12, 4, -1)), ("qpsk", (18, 6, 1.5)), ("8psk", (22, 7.5)),
+        ("16qam", (25, 9)), ("64qam", (30, 15.5)),
     ]:  # fmt: skip
         for snr_db in levels:
             lock, held, loss = zip(*(streamed(name, snr_db, seed) for seed in range(9)), strict=True)
             print(
-                f"| {name} | {snr_db} dB | {np.median(lock):,.0f} | {max(held):,.0f} | {np.median(loss):.2f} dB |"
+                f"| {name} | {snr_db} dB | {np.median(lock):,.0f} | {max(held):,.0f} |",
+                f"{np.median(loss):.2f} dB |",
             )
 
 

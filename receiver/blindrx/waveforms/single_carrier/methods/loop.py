@@ -59,7 +59,7 @@ def decide(sampler: Sampler, oversampling: int, f: Follower, z: C8_2D, no_feedba
     for n in range(0, count, GROUP):
         v.store(work, (FORWARD, n), v.multiply_conjugate(v.load(z, (0, n)), v.load(z, (1, n))))
     work[FORWARD, count:whole] = 0
-    verdict = follow(f, whole, no_feedback)
+    verdict = follow(f, whole, no_feedback, 0)
     for n in range(0, count, GROUP):
         gains = v.load(work, (GAIN, n))
         decided = v.multiply_conjugate(v.load(work, (DECIDED, n)), gains) / v.power(gains)

@@ -11,6 +11,7 @@ import numpy as np
 
 from blindrx.arrays import Samples, aligned
 from blindrx.dsp import evidence, fir, lock
+from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.buffer import SLACK, View
 from blindrx.dsp.jit.pinned import new_box
 from blindrx.dsp.loops import advance
@@ -32,7 +33,8 @@ _MOVING_REVIEW, _STILL_REVIEW = 128, 512  # updates
 _RENEWAL_TILES = 64  # at least, between renewals of R, each of which costs as much as 30 tiles
 _LARGEST_GAIN = 30.0
 _KEPT_TILES = 32
-_KEPT_LEAD = 32  # symbols of an unmodulated lead: a longer one cannot be told from a stray tone
+_KEPT_LEAD = 32  # symbols of an unmodulated or patterned lead: a longer one may be a stray tone
+_PATTERNED = 0.7  # correlation with itself 16 symbols later
 _MOST_OVERHANG = 0.12  # the error power that samples missing at an end may add to a symbol that is put out
 
 
@@ -195,6 +197,18 @@ def _cursor(taps: Samples) -> int:
     return round(float(energy @ np.arange(len(energy)) / (energy.sum() + 1e-30)))
 
 
+def _without_long_lead(z: Samples, alphabet: Alphabet) -> int:
+    """How many of a run's first symbols to keep. They come last to first, and may end in a lead."""
+    blocks = max(len(z) - 16, 0) // 32
+    products = z[16:][: 32 * blocks] * z[: 32 * blocks].conj()
+    is_data = abs(products.reshape(-1, 32).sum(1)) < _PATTERNED * abs(products).reshape(-1, 32).sum(1)
+    is_data[1:] &= is_data[:-1]
+    count = min(32 * int(np.flatnonzero(np.r_[True, is_data])[-1]) + 64 + _KEPT_LEAD, len(z))
+    decided = alphabet.decide(z[:count])
+    changes = np.flatnonzero(decided[1:] != decided[:-1])
+    return min(count, int(changes[-1]) + 1 + _KEPT_LEAD if len(changes) else _KEPT_LEAD)
+
+
 class Tracker:
     """It puts out no symbol that arrived before sample `floor`."""
 
@@ -262,9 +276,7 @@ class Tracker:
         released = np.flatnonzero(whole.verdicts & lock.DOUBTFUL == 0)
         count = int(whole.bounds[released[-1] + 1]) if len(released) else 0
         count += evidence.extent(whole.symbols[:, count:], whole.noise[:, count:], layout.alphabet)
-        decided = layout.alphabet.decide(whole.symbols[0, :count])
-        changes = np.flatnonzero(decided[1:] != decided[:-1])
-        if not (count := min(count, int(changes[-1]) + 1 + _KEPT_LEAD if len(changes) else _KEPT_LEAD)):
+        if not (count := _without_long_lead(whole.symbols[0, :count], layout.alphabet)):
             return None
         kept = whole.part(0, count)
         positions = mirror - kept.positions[::-1] + layout.samples_per_symbol
