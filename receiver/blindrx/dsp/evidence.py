@@ -123,8 +123,17 @@ def looks_like_data(z: Array, alphabet: Alphabet) -> bool:
         return False
     if count >= 64 and _is_repeated(decided):
         return False
+    if not alphabet.is_psk and _is_coloured(decided):
+        return False
     limit = _MOST_REPETITION * np.vdot(decided, decided).real
     return all(abs(np.vdot(decided[:-lag], decided[lag:])) < limit for lag in (1, 2, 4, 8, 16))
+
+
+def _is_coloured(decided: Array) -> bool:
+    """Whether a dense alphabet is made of a small one: 2·s[k] + s[k − d] of QPSK is 16-QAM."""
+    spectrum = np.fft.fft(decided[: 4 * _COMPARED] - decided.mean(), 8 * _COMPARED)
+    correlation = abs(np.fft.ifft(power_of(spectrum))[: _COMPARED // 4])
+    return bool(correlation[1:].max() > (0.2 + 3 / math.sqrt(len(decided))) * correlation[0])
 
 
 def _is_repeated(decided: Array) -> bool:

@@ -47,7 +47,7 @@ def shortlist(z: Array, learn: bool = False, real: bool = False) -> list[str]:
         carriers: dict[int, Carrier] = {}
         matches = [found for alphabet in possible if (found := _match(z, alphabet, carriers))]
     matches = sorted((one for one in matches if one.evidence * len(z) > classify.SIGNIFICANT), key=_rank)
-    if not real and (own := _learned(z)):
+    if not real and (own := _learned(z)) and not (own.alphabet.is_psk and own.alphabet.size in (2, 4, 8)):
         # Its points were fitted to these symbols, and can follow a radio's distortion too.
         lead = own.evidence - 2 * own.alphabet.size / len(z) - (matches[0].evidence if matches else 0)
         if lead > 0.1 + 0.1 * own.evidence:

@@ -94,8 +94,9 @@ def paired_lines(x: Samples, lowest: float, highest: float) -> Pair | None:
     second = int(((score - np.log(nearer)) * is_line).argmax())
     if not (score[first] > surely and is_line[second] and total[second] > _BALANCE * total[first]):
         return None
-    third = abs(distances + distances[second]) <= 1  # as BPSK has, whose lines are at 2·carrier and ± R
-    if (third & (score > 5) & (total > math.sqrt(_BALANCE) * total[second])).any():
+    # BPSK has three lines, at 2·carrier and ± R.
+    third = (abs(distances + distances[second]) <= 1) | (abs(2 * distances - distances[second]) <= 2)
+    if (third & (score > _MARGIN) & (total > math.sqrt(_BALANCE) * total[second])).any():
         return None
     low, high = sorted(
         (vertex(np.sqrt(total), at) / 2 - hop) / size - 2 * (size // 2) / size for at in (first, second)

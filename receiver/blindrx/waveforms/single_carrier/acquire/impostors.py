@@ -34,11 +34,14 @@ def beats(z: Array, noise: float, alphabet: Alphabet, margin: float) -> bool:
 def fits_between(layout: Layout, rows: Samples, taps: Array, noise: float, margin: float) -> bool:
     """Whether the output fits nearly as well half a symbol later, by more than `margin` deviations of chance.
 
-    A real alphabet with a turn may: its other rail holds the next symbol.
+    A staggered signal may, since its other rail holds the next symbol. But it is BPSK at half the rate if
+    its symbols come in pairs.
     """
     alphabet = layout.alphabet
     if layout.is_staggered:
-        return False
+        signs = np.sign(fir.apply(rows, taps).real)
+        products = signs[1:] * signs[:-1]
+        return bool(abs(products[: len(products) // 4 * 4].reshape(-1, 4).mean(0)).max() > _AS_GOOD)
     later = in_rows(np.roll(np.pad(in_time(taps), ((0, 0), (0, 2))), 1, axis=1))
     z, late = fir.apply(rows, taps)[:-1], fir.apply(rows, later)
     late = late * math.sqrt((1 + noise) / (power_of(late).mean() + 1e-30))
