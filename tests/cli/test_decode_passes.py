@@ -122,10 +122,7 @@ def test_all_signals_receives_each_from_its_first_symbol(decode):
         (15e3, 4800, "bpsk", 230_000, count),
         (60e3, 20e3, "8psk", 90_000, 300_000),
     ]
-    band, sents = (
-        np.exp(2j * np.pi * -0.1 * np.arange(count))[None],
-        [],
-    )  # a bare carrier is nothing to receive
+    band, sents = np.exp(2j * np.pi * -0.1 * np.arange(count))[None], []  # a bare carrier, to be left out
     for seed, (offset, baud, name, start, end) in enumerate(plans):
         samples, sent, _ = clean(
             rate, end - start, seed=seed, center_offset=offset, symbol_rate=baud, constellation=name

@@ -5,6 +5,8 @@ from blindrx.detect.known import Known
 from blindrx.detect.survey import Signal, Survey
 from blindrx.dsp.features.spectrum import Band, Spectrum
 
+_NARROWEST = 0.25  # of the symbol rate; even a discriminator's audio fills about half of it
+
 
 def occupied(rows: Samples, known: Known) -> list[tuple[float, float]]:
     """The bands that stand out from the noise, in cycles a sample. `rows` are conditioned."""
@@ -14,7 +16,13 @@ def occupied(rows: Samples, known: Known) -> list[tuple[float, float]]:
 
 def survey_beside(rows: Samples, known: Known, taken: list[tuple[float, float]]) -> list[Signal]:
     """The signals outside these bands, the strongest first."""
-    return (_Beside(rows, known, taken) if taken else Survey(rows, known)).run()
+    signals = (_Beside(rows, known, taken) if taken else Survey(rows, known)).run()
+    return [signal for signal in signals if not _is_sidelobe(signal)]
+
+
+def _is_sidelobe(signal: Signal) -> bool:
+    """A receiver that is set on a sidelobe sees its neighbour, whose rate so narrow a band cannot hold."""
+    return signal.bandwidth < _NARROWEST * float((signal.settings or {}).get("symbol_rate", 0))
 
 
 class _Beside(Survey):
