@@ -3,7 +3,7 @@
 import argparse
 
 from blindrx.sim.benchmark import processor
-from tests.bench import channels, protocols, receivers, roofline, service
+from tests.bench import channels, ofdm, protocols, receivers, roofline, service
 
 TABLES = {
     "receivers": receivers.chains,
@@ -22,6 +22,9 @@ TABLES = {
     "viterbi": protocols.viterbi,
     "dvb-t-packets": protocols.dvb_t,
     "frames-from-noise": protocols.frames_from_noise,
+    "dvb-t-speed": ofdm.dvb_t_speed,
+    "dvb-t-threshold": ofdm.dvb_t_threshold,
+    "ofdm-fading": ofdm.fading,
     "false-frames": protocols.false_frames,
 }
 

@@ -11,7 +11,6 @@ from blindrx import waveforms
 from blindrx.cli import options, simulation
 from blindrx.cli.main import Failure
 from blindrx.cli.terminal import progress
-from blindrx.settings import Settings
 
 EXAMPLES = """\
 blindrx bench
@@ -60,12 +59,12 @@ def _chosen(values: dict[str, Any]) -> list[str]:
     if "waveform" in values:
         return [values["waveform"]]
     names = sorted(waveforms.names(), key=lambda name: name != "single-carrier")
-    return [name for name in names if _fits(waveforms.settings_class(name), values)] or names[:1]
+    return [name for name in names if _fits(name, values)] or names[:1]
 
 
-def _fits(model: type[Settings], values: dict[str, Any]) -> bool:
+def _fits(name: str, values: dict[str, Any]) -> bool:
     try:
-        model.parse({**model.EXAMPLE, **values})
+        waveforms.parse_settings(name, waveforms.with_example(name, values))
     except ValueError:
         return False
     return True

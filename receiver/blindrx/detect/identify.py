@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from blindrx.arrays import Samples
 from blindrx.constellations import UNKNOWN
 from blindrx.detect import fsk, ofdm, pilots
+from blindrx.detect.known import Known
 from blindrx.detect.trial import Lock, Trials
 from blindrx.dsp.features import cyclic
 from blindrx.dsp.features.baseband import Tuner, unmodulated_amplitude
@@ -15,11 +16,14 @@ from blindrx.dsp.features.spectrum import Band
 from blindrx.settings import parse_hertz
 from blindrx.waveforms.single_carrier.acquire.naming import staggered_name
 
-_FEATURE_SAMPLES = 1 << 17  # independent ones: 50 blocks of the largest FFT
+_FEATURE_SAMPLES = 1 << 17  # independent ones: 15 blocks of the largest FFT
 _CYCLIC_SAMPLES = 1 << 15  # few enough for a drifting clock to stay in one line
 _TRIAL_SYMBOLS = 12_000
 _TRIAL_BLOCKS, _TRIAL_OFDM_SAMPLES = 400, 1 << 18
 _PADDED_EFFORT = 18 * 64**2  # a trial costs about the square of the period; all 18 are tried up to 64
+_BROADCAST_BLOCKS = 170  # over two frames
+_FILLED = 0.7  # of a band's core: OFDM that is this wide is all that the band holds
+_FEWEST_CARRIERS, _MANY_CARRIERS = 40, 256  # with fewer than the first, an echo can pass for a prefix
 _PRECODERS = ("identity", "ofdm", "hadamard")
 _HIGHEST_RATE = 1 / 1.2  # symbols a sample, for a single carrier
 _LIKE_FSK = ("bpsk", "qpsk", "8psk", UNKNOWN)
@@ -38,6 +42,10 @@ class Finding(NamedTuple):
 def rounded(hertz: float, scale: float) -> float:
     """To a millionth of `scale`, or coarser by up to ten times."""
     return round(hertz, 5 - math.floor(math.log10(scale))) + 0.0
+
+
+def _is_learned_and_dense(lock: Lock, known: Known) -> bool:
+    return "constellation" not in known.values and lock.values["constellation"] not in ("bpsk", "qpsk")
 
 
 class Identifier:
@@ -59,6 +67,8 @@ class Identifier:
         self.carrier_only = "" if len(self._known.waveforms) == 1 else unmodulated_amplitude(self._baseband)
         """Says so if this is a tone or FM, on which no trial is spent."""
         self._suspicion = ""
+        self.is_multicarrier = False
+        """Whether OFDM fills the band, named or not. Its pilots and its fades are then no signals."""
 
     @property
     def remark(self) -> str:
@@ -82,7 +92,10 @@ class Identifier:
         kurtosis = fsk.envelope_kurtosis(self._baseband)
         if kurtosis < fsk.STEADY:
             return self._keyed() or self._pulses() or self._as_given()
-        found = self.multicarrier() or self.pulses()
+        found = self.multicarrier()
+        if self.is_multicarrier:
+            return found or self._as_given()
+        found = found or self.pulses()
         if found and kurtosis < fsk.NEARLY_STEADY and found.lock.values.get("constellation") in _LIKE_FSK:
             return self._rival(found) or found
         return found or self._fsk() or self._as_given()
@@ -210,10 +223,18 @@ class Identifier:
         if "cp-ofdm" not in self._known.waveforms:
             return None
         timing = ofdm.find_timing(Tuner(self._best).tune(self._band, cyclic.OVERSAMPLING, whiten=True))
-        if timing is None or timing.share < least_share:
+        if timing is None:
             return None
-        spacing = self._rate / timing.useful
-        self._suspicion = f"it has a cyclic prefix, as OFDM with carriers {spacing:.4g} Hz apart, {_IN_VAIN}"
+        width = timing.share * self._band.width
+        self.is_multicarrier = width > max(_FILLED * self._core.width, _FEWEST_CARRIERS / timing.useful)
+        if timing.share < least_share:
+            return None
+        self._suspicion = (
+            f"{ofdm.describe(timing, self._core.widened(0.1, self._band), self._rate)}, {_IN_VAIN}"
+        )
+        for preset in ofdm.presets(timing, self._rate):
+            if finding := self._broadcast(self._samples[:, : int(_BROADCAST_BLOCKS * timing.period)], preset):
+                return finding
         if size := self._known.whole("fft_size"):
             prefix = self._known.whole("prefix") or max(round(size * (timing.period / timing.useful - 1)), 1)
             grid = ofdm.read_grid(self._best, timing, size, prefix, self._band)
@@ -221,6 +242,18 @@ class Identifier:
             grid = ofdm.find_grid(self._best, timing, self._band)
         blocks = min(_TRIAL_BLOCKS, _TRIAL_OFDM_SAMPLES / grid.size) if grid else 0
         return self._carriers(self._samples[:, : int(blocks * timing.period)], grid) if grid else None
+
+    def _broadcast(self, samples: Samples, preset: dict[str, Any]) -> Finding | None:
+        lock = self._trials.run(
+            samples, "cp-ofdm", preset | {"center_offset": self._core.centre * self._rate}
+        )
+        if lock is None or (settings := lock.outputs[0].settings) is None:
+            return None
+        half = settings.traits.band[1] / self._rate
+        lock, carrier = self._centred(lock, half / 1000)
+        size = 2048 if lock.outputs[0].frame_length < 68 * 2048 else 8192
+        remark = f"{size // 1024}k, {lock.outputs[0].constellation}" if preset["preset"] == "dvb-t" else ""
+        return Finding(lock, Band(carrier - half, carrier + half), remark)
 
     def _carriers(self, samples: Samples, grid: ofdm.Grid) -> Finding | None:
         """Locks on the data carriers alone, reads the pilots' values from that, and locks again with them."""
@@ -230,8 +263,14 @@ class Identifier:
             guess["subcarrier_spacing"] = rounded(grid.spacing * self._rate, grid.spacing * self._rate)
         given = {"carriers", "pilots", "preset"} & self._known.values.keys()
         carriers = {"carriers": grid.used[~found].tolist()}
-        lock = self._trials.best(samples, "cp-ofdm", self._trials.constellations({**guess, **carriers}))
-        if lock is None:
+        guesses = self._trials.constellations({**guess, **carriers})
+        if len(grid.used) > _MANY_CARRIERS:  # a failed trial is slow, and few blocks show the alphabet
+            guesses = [{**guess, **carriers, "constellation": UNKNOWN}]
+        lock = self._trials.best(samples, "cp-ofdm", guesses)
+        # Rotated constellations and scattered pilots blur into a fair fit of some dense alphabet.
+        if lock is None or (
+            len(guesses) == 1 and not lock.certain and _is_learned_and_dense(lock, self._known)
+        ):
             return None
         remark = ""
         if found.any() and not given:

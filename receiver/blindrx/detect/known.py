@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from blindrx import waveforms
 from blindrx.settings import Settings, SettingsError, parse_hertz, suggestion, wrong
+from blindrx.waveforms.wifi.settings import WIDTHS
 
 
 class Known:
@@ -37,7 +38,8 @@ class Known:
 
     def _faults(self, waveform: str) -> list[str]:
         try:
-            waveforms.settings_class(waveform).model_validate(self.values)
+            narrowest = {"channel_width": min(WIDTHS)} if waveform == "wifi" else {}  # as it is sought too
+            waveforms.settings_class(waveform).model_validate(narrowest | self.values)
         except ValidationError as error:
             return [fault["type"] for fault in error.errors()]
         return []

@@ -1,7 +1,7 @@
 """The numerology of an OFDM signal, from its cyclic prefix, and the carriers that it uses."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -13,11 +13,13 @@ from blindrx.dsp.features.spectrum import Band
 from blindrx.dsp.lines import power_of, vertex
 from blindrx.frontend.tuner import Tuner
 from blindrx.settings import Settings
+from blindrx.waveforms.cp_ofdm.grid import LARGEST_FFT
+from blindrx.waveforms.cp_ofdm.settings import DVB_T_GUARDS, DVB_T_SIZES, DVB_T_WIDTHS
 
-LARGEST_FFT = 2048
 _SHORTEST_LAG = 14  # seven carriers, at the baseband's oversampling
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 400
-_CANDIDATES = 6
+_SAME_LENGTH, _SAME_GUARD = 2e-3, 0.03
+_CANDIDATES = 32  # scattered pilots give a dozen peaks above that of a short prefix
 _PEAK, _PERIODIC = 18.0, 14.0  # powers, over their means by chance
 _EDGE = 4.0  # the step in power, from a carrier to its neighbour, that ends the used ones
 
@@ -54,31 +56,60 @@ def find_timing(white: Baseband) -> Timing | None:
     height[:_SHORTEST_LAG] = 0
     height *= height == ndimage.maximum_filter1d(height, 7)
     lags = [lag for lag in np.argsort(-height)[:_CANDIDATES].tolist() if height[lag] > _PEAK]
-    found = [(*_block_period(x[lag:] * x[:-lag].conj(), lag), lag) for lag in lags]
-    strength, period, lag = max(found, default=(0.0, 0.0, 0))
-    if strength < _PERIODIC:
-        return None
-    useful = vertex(correlation, lag)
-    share = float(correlation[lag] / correlation[0]) * period / max(period - useful, 1)
-    return Timing(useful * white.step, period * white.step, share)
+    best, most = None, 0.0
+    for lag in lags:
+        strength, period = _block_period(x[lag:] * x[:-lag].conj(), lag)
+        useful = vertex(correlation, lag)
+        share = float(correlation[lag] / correlation[0]) * period / max(period - useful, 1)
+        # A comb of pilots repeats within each block too, but with a small share of the power.
+        if strength > _PERIODIC and share < 2 and (merit := strength * min(share, 1) ** 2) > most:
+            best, most = Timing(useful * white.step, period * white.step, share), merit
+    return best
 
 
 def _block_period(product: Samples, lag: int) -> tuple[float, float]:
     """The strength and the period of the line that a prefix of this lag would cause."""
-    size = fft.next_fast_len(4 * len(product))
-    lines = abs(fft.fft(product - product.mean(), size))
+    step = max(lag // 16, 1)  # the line is slow, so sums of this many will do
+    product = product[: len(product) // step * step].reshape(-1, step).sum(1)
+    length = fft.next_fast_len(4 * len(product))
+    lines, size = abs(fft.fft(product - product.mean(), length)), length * step
     first, end = int(size / lag / 2.02), int(size / lag / 1.003) + 1
     at = first + int(lines[first:end].argmax())
     # Pulses that fill at most half of each period have a fundamental of at least 0.64 times their mean.
-    if lines[at] < 0.4 * abs(product.sum()):
+    # Steady pilots add to the mean, and beside a short prefix may double it.
+    if lines[at] < 0.25 * abs(product.sum()):
         return 0.0, 0.0
     return float((lines[at] / np.median(lines[: 4 * size // lag])) ** 2 * np.log(2)), size / vertex(lines, at)
+
+
+def presets(timing: Timing, rate: float) -> list[dict[str, Any]]:
+    """The settings of the broadcasts that have this timing."""
+    seconds, guard = timing.useful / rate, timing.period / timing.useful - 1
+    if math.isclose(seconds, 1e-3, rel_tol=_SAME_LENGTH) and math.isclose(
+        guard, 504 / 2048, rel_tol=_SAME_GUARD
+    ):
+        return [{"preset": "dab"}]
+    return [
+        {"preset": "dvb-t"} | ({} if width == DVB_T_WIDTHS[-1] else {"channel_width": width})
+        for width in DVB_T_WIDTHS
+        if any(math.isclose(seconds, size * 7 / 8 / width, rel_tol=_SAME_LENGTH) for size in DVB_T_SIZES)
+        and any(math.isclose(guard, 1 / n, rel_tol=_SAME_GUARD) for n in DVB_T_GUARDS)
+    ]
+
+
+def describe(timing: Timing, band: Band, rate: float) -> str:
+    """With the smallest power of two that holds the band, or the input's own size if that is smaller."""
+    size = min(2 ** math.ceil(math.log2(band.width * timing.useful)), round(timing.useful))
+    prefix = size * (timing.period / timing.useful - 1)
+    length = f"{round(prefix)}" if abs(prefix - round(prefix)) < 0.2 else f"{prefix:.1f} on average"
+    spacing = rate / timing.useful
+    return f"it is OFDM with an FFT of {size}, a prefix of {length} and carriers {spacing:.5g} Hz apart"
 
 
 def _numerologies(timing: Timing) -> list[tuple[int, int]]:
     """The FFT sizes and prefixes that give this timing, smallest first: powers of two, and the input's."""
     native = round(timing.useful)
-    sizes = {2**n for n in range(3, 12) if 2**n <= timing.useful + 0.3}
+    sizes = {2**n for n in range(3, LARGEST_FFT.bit_length()) if 2**n <= timing.useful + 0.3}
     if abs(timing.useful - native) < 0.15 and native <= LARGEST_FFT:
         sizes.add(native)
     prefixes = {size: size * (timing.period / timing.useful - 1) for size in sorted(sizes)}
@@ -91,7 +122,7 @@ def find_grid(x: Samples, timing: Timing, band: Band) -> Grid | None:
     A part of the carriers would lock too, so they are first counted with an FFT that spans the whole band.
     """
     options = _numerologies(timing)
-    if not options:
+    if not options or options[-1][0] < timing.share * band.width * timing.useful / 2:
         return None
     wide = next((option for option in options if option[0] >= band.width * timing.useful), options[-1])
     if (grid := read_grid(x, timing, *wide, band)) is None:

@@ -96,6 +96,7 @@ class Survey:
         self.trials, self._known, self._rows = trials or Trials(known), known, rows
         self._rate = known.shared.sample_rate
         self._taken: list[Band] = []
+        self._unnamed: list[Signal] = []  # OFDM, which shows even if no noise beside it does
         self._examined, self._scale = 0, 0.0
 
     @property
@@ -139,7 +140,11 @@ class Survey:
             signals = (
                 signals if first_only and any(s.settings for s in signals) else self._faint(bands, signals)
             )
-        return [signal for signal in signals if signal.settings or (signal.snr_db or 0) > 0]
+        return [
+            signal
+            for signal in signals
+            if signal.settings or (signal.snr_db or 0) > 0 or signal in self._unnamed
+        ]
 
     def _faint(self, bands: list[Band], signals: list[Signal]) -> list[Signal]:
         """The noise hides a weak signal's edges, and its echoes part it. So neighbours are tried as one."""
@@ -183,7 +188,10 @@ class Survey:
         return signals
 
     def _whole_input(self, bands: list[Band]) -> list[Signal]:
-        """A signal that fills the input leaves no noise to stand out from, and its echoes shape the bands."""
+        """A signal that fills the input leaves no noise to stand out from, and its echoes shape the bands.
+
+        Where those turn out to be parts of one OFDM signal, they are joined in `bands`.
+        """
         whole = self._spectrum.whole
         identifier = self._identifier(whole, self._activity(whole).stretches[0])
         finding = identifier.sample_spaced() if whole.width == 1 else None
@@ -193,6 +201,11 @@ class Survey:
             finding = identifier.run()
         elif finding is None and len(bands) > 1:
             finding = identifier.multicarrier(least_share=0.6)
+        if finding is None and identifier.is_multicarrier:
+            core = self._spectrum.occupied(whole, 0.8).widened(0.15, whole)
+            parts = [band for band in bands if band.low < core.high and core.low < band.high]
+            joined = Band(min(band.low for band in [core, *parts]), max(band.high for band in [core, *parts]))
+            bands[:] = [band for band in bands if band not in parts] + [joined]
         if finding is None:
             return []
         self._taken.append(finding.band)
@@ -215,12 +228,14 @@ class Survey:
                 signals.append(self._describe(self._extent(band, finding), finding, finding.remark))
                 waiting += self._untaken(band) if self._untaken(band) != [band] else []
                 continue
-            inner = self._spectrum.parts(band) if splits and not identifier.carrier_only else []
+            is_whole = identifier.carrier_only or identifier.is_multicarrier
+            inner = self._spectrum.parts(band) if splits and not is_whole else []
             parts = self._search(self._wanted(inner), splits - 1, first_only)
             if not any(part.settings for part in parts):
                 parts = [self._describe(band, None, identifier.remark)]
             signals += parts
-            if identifier.carrier_only:
+            self._unnamed += parts if identifier.is_multicarrier else []
+            if is_whole:
                 self._taken.append(band)
         return signals
 

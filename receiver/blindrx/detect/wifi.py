@@ -1,5 +1,7 @@
 """Wi-Fi needs no features: one frame whose checksum holds proves it."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,7 +9,9 @@ from blindrx.arrays import Array, Samples
 from blindrx.detect.identify import Finding
 from blindrx.detect.trial import Lock, Trials
 from blindrx.dsp.features.spectrum import Band, Spectrum
+from blindrx.waveforms.wifi.settings import WIDTHS
 
+# Of a channel of 20 MHz. A narrower one has a `scale` below 1.
 _HALF_WIDTH_HZ = 8.3e6
 _RASTER_HZ = 0.5e6  # channels lie on a coarser one, and the receiver reaches 625 kHz
 _MOST_CHANNELS, _MOST_STEPS = 12, 12_000
@@ -24,9 +28,17 @@ def find_channels(trials: Trials, samples: Samples, spectrum: Spectrum) -> list[
         return []
     rate, given = trials.known.shared.sample_rate, trials.known.frequency("center_offset")
     channels: list[Channel] = []
-    for hertz in dict.fromkeys([*_outlines(spectrum, rate), 0.0]) if given is None else [given * rate]:
-        if all(abs(hertz - other.band.centre * rate) > _HALF_WIDTH_HZ / 2 for other, _ in channels):
-            channels += _listen(trials, samples, hertz)
+    for width in WIDTHS:
+        scale, wanted = width / WIDTHS[0], trials.known.frequency("channel_width")
+        if width > rate * (1 + 1e-9) or (wanted and not math.isclose(wanted * rate, width)):
+            continue
+        centres = [hertz * scale for hertz in _outlines(spectrum, rate / scale)]
+        centres += [0.0] * (scale == 1 or bool(wanted) or rate < 2 * width)
+        for hertz in dict.fromkeys(centres) if given is None else [given * rate]:
+            if all(
+                abs(hertz - other.band.centre * rate) > _HALF_WIDTH_HZ / 2 * scale for other, _ in channels
+            ):
+                channels += _listen(trials, samples, hertz, scale)
     return channels
 
 
@@ -48,23 +60,27 @@ def _outlines(spectrum: Spectrum, rate: float) -> list[float]:
     return [float(centres[n, 0]) for n in peaks[np.argsort(-score[peaks])][:_MOST_CHANNELS]]
 
 
-def _listen(trials: Trials, samples: Samples, hertz: float) -> list[Channel]:
-    if (receiver := trials.receiver("wifi", {"center_offset": hertz})) is None:
+def _listen(trials: Trials, samples: Samples, hertz: float, scale: float) -> list[Channel]:
+    width = {"channel_width": WIDTHS[0] * scale} if scale < 1 else {}
+    if (receiver := trials.receiver("wifi", {"center_offset": hertz} | width)) is None:
         return []
     rate, frames, times = receiver.settings.sample_rate, [], []
     for output in receiver.process(samples) + receiver.flush():
         if output.frame:
             start, blocks = output.input_index, output.symbols.size // 48
             frames.append(output.frame)
-            end = start + round(blocks * _BLOCK_SECONDS * rate)
-            times.append((max(start - round(_PREAMBLE_SECONDS * rate), 0), end))
+            end = start + round(blocks * _BLOCK_SECONDS / scale * rate)
+            times.append((max(start - round(_PREAMBLE_SECONDS / scale * rate), 0), end))
     if not frames:
         return []
     offset, mer_db = np.median([(frame.carrier_offset, frame.mer_db) for frame in frames], axis=0).tolist()
-    values = {"center_offset": round((hertz + offset) / _RASTER_HZ) * _RASTER_HZ} | trials.known.values
+    raster, half = _RASTER_HZ * scale, _HALF_WIDTH_HZ * scale
+    values = {"center_offset": round((hertz + offset) / raster) * raster} | width | trials.known.values
     rates = ", ".join(f"{bit_rate / 1e6:g}" for bit_rate in sorted({frame.bit_rate for frame in frames}))
-    remark = f"{len(frames)} good 802.11a/g frame{'s' * (len(frames) > 1)}, at {rates} Mb/s"
+    remark = (
+        f"{len(frames)} good 802.11{'p' if width else 'a/g'} frame{'s' * (len(frames) > 1)}, at {rates} Mb/s"
+    )
     if newer := receiver.status.counts["frames_newer_format"]:
         remark += f", and {newer} of 802.11n or later"
-    band = Band((hertz + offset - _HALF_WIDTH_HZ) / rate, (hertz + offset + _HALF_WIDTH_HZ) / rate)
+    band = Band((hertz + offset - half) / rate, (hertz + offset + half) / rate)
     return [(Finding(Lock("wifi", values, [], mer_db, offset, np.inf, True), band, remark), times)]

@@ -44,7 +44,7 @@ class Radio:
         **conditions: Any,
     ) -> None:
         self.waveform = waveforms.canonical(waveform)
-        self.values = {**waveforms.settings_class(waveform).EXAMPLE, **(settings or {})}
+        self.values = waveforms.with_example(waveform, settings or {})
         self.settings = waveforms.parse_settings(waveform, self.values)
         self.conditions = Conditions.parse(conditions)
         data, paths, self._noise_rng = np.random.default_rng(self.conditions.seed).spawn(3)

@@ -62,3 +62,10 @@ def for_real_input(waveform: str | None, values: Mapping[str, Any]) -> dict[str,
     except (TypeError, ValueError):
         has_centre = True  # and the settings will say what is wrong with it
     return ({"discriminated": True} if can_be_audio and not has_centre else {}) | dict(values)
+
+
+def with_example(waveform: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """These values, and the waveform's example where they leave a need."""
+    model = settings_class(waveform)
+    example = model.example_for(values) if hasattr(model, "example_for") else model.EXAMPLE
+    return {**example, **values}

@@ -4,6 +4,7 @@ from scipy import signal
 
 from blindrx import Receiver
 from blindrx.codes import wlan
+from blindrx.detect.survey import find_signals
 from blindrx.dsp import ofdm
 from blindrx.dsp.resample import design, resample
 from blindrx.settings import SettingsError
@@ -238,3 +239,22 @@ def test_transmitter_sends_what_the_receiver_puts_out(rng, name):
 def test_refuses_a_rate_that_cannot_hold_the_channel():
     with pytest.raises(SettingsError, match=r"sample_rate.*20e6"):
         Receiver("wifi", sample_rate=10e6)
+
+
+@pytest.mark.parametrize("width", [10e6, 5e6])
+def test_narrow_channels_scale_every_rate(rng, width):
+    data = air.packet(rng)
+    heard = air.impair(rng, air.spaced(*8 * [air.frame(data, 12)]), 30, offset=40e3)
+    output = air.receive(heard, sample_rate=width, channel_width=width)[0][0]
+    assert (output.frame.data, output.frame.bit_rate) == (data, 0.6 * width)
+    assert output.carrier_offset == pytest.approx(width / 500, abs=200)
+    assert find_signals(heard, sample_rate=width)[0].settings["channel_width"] == width
+
+
+def test_min_mer_db_keeps_poorer_frames_back(rng):
+    good, poor = air.packet(rng), air.packet(rng)
+    heard = np.hstack(
+        [air.impair(rng, air.spaced(air.frame(x, 6)), db) for x, db in ((good, 30), (poor, 15))]
+    )
+    assert air.packets(air.receive(heard)[0]) == [good, poor]
+    assert air.packets(air.receive(heard, min_mer_db=20)[0]) == [good]

@@ -29,7 +29,7 @@ def geometry(layout: Layout) -> Geometry:
     if len(piloted := np.flatnonzero(values.any(1))):
         apart = int(np.diff(piloted, append=piloted[0] + layout.rows).max())
         first = max(first, min(apart + 8, _MOST_SAMPLES // period))
-    # A pilot that never changes is a tone, and in a selective channel several times as strong as it was sent.
+    # A pilot that never changes is a tone, and in a selective channel up to ten times its share.
     tones = abs(values.mean(0)) ** 2 / np.sum(is_data + abs(values) ** 2, axis=1).mean()
     # Enough carriers and symbols to measure the power steadily.
     hop = max(4, 200 // len(layout.used), layout.steady_symbols)
@@ -42,7 +42,7 @@ def geometry(layout: Layout) -> Geometry:
         tile=period,
         cell=int(np.gcd.reduce(layout.is_shown.sum(1))),
         margin=8 * max(period * hop // 8, 32),
-        least_tone=max(Geometry.least_tone, 6 * float(tones.max())),
+        least_tone=max(Geometry.least_tone, 12 * float(tones.max())),
     )
 
 

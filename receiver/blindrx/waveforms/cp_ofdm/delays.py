@@ -39,6 +39,16 @@ class Modes(NamedTuple):
         gram = weighted @ self.basis.mT + np.eye(self.basis.shape[1])
         return np.asarray(np.linalg.solve(gram, weighted @ measured[..., read][..., None])[..., 0])
 
+    def freedom(self, precision: float) -> float:
+        """How many complex parameters a fit has in effect, at this precision on every carrier."""
+        information = precision * power_of(self.basis).sum(2)
+        return float(
+            np.mean(information / (1 + information))
+            * self.basis.shape[1]
+            * self.spans[-1, 1]
+            / self.basis.shape[2]
+        )
+
     def fit(self, measured: Array, precision: Array) -> Array:
         """The channel that `coefficients` make."""
         bands = (self.coefficients(measured, precision)[..., None, :] @ self.basis)[..., 0, :]

@@ -52,6 +52,8 @@ class Grid(NamedTuple):
     slicer: Slicer
     used: I8_1D
     """(K,) signed indices."""
+    mirrors: I8_1D
+    """(K,): which of them is opposite, or −1."""
     watched: I8_1D
     """Which of the used carriers give each symbol's phase and verdict."""
     slots: I8_1D
@@ -68,6 +70,8 @@ class Grid(NamedTuple):
     carriers: I8_1D
     bounds: I8_1D
     """Row r puts out those of `shown` that are at places[bounds[r]:bounds[r + 1]], or `carriers` likewise."""
+    has_pilot_gaps: bool
+    """Whether there are pilots, and also symbols of data with none."""
     training: C8_2D
     """(training symbols, K)."""
     has_weak_training: bool
@@ -123,7 +127,7 @@ class Layout:
         # A cyclic prefix comes before its body, and a silent guard after it.
         steps = self.fft_size + (pattern.prefixes if pattern.is_silent else np.roll(pattern.prefixes, -1))
         self._starts = np.r_[0, np.cumsum(steps)]
-        self.period = round(steps.mean())
+        self.period = round(float(steps.mean()))
         self.is_regular = bool((steps == steps[0]).all())
         self.frame_rows = self.rows * pattern.repeats
         self.frame_offsets = np.r_[0, np.cumsum(np.tile(self.is_shown.sum(1), pattern.repeats))]
@@ -189,11 +193,14 @@ class Layout:
         plan = fft.Plan(np.zeros(0, np.complex64), np.zeros(0, np.int64))
         if size & (size - 1) == 0 and size <= fft.MAX_SIZE:
             plan = fft.plan(size)
-        shape = plan, size, self.period, self.rows, self.alphabet.slicer, self.used, watched
+        mirrors = np.searchsorted(self.used, -self.used)
+        mirrors[~np.isin(-self.used, self.used) | (self.used == 0)] = -1
+        shape = plan, size, self.period, self.rows, self.alphabet.slicer, self.used, mirrors, watched
         times = self.distance(0, ahead), np.array(self.turns[rows], float)
         output = self.data, places, self.data[places], self.frame_offsets[: self.rows + 1].copy()
+        has_gaps = bool(len(self.piloted) and (is_data.any(1) & ~values.any(1)).any())
         training = self.training.astype(np.complex64), self._has_weak_training()
-        return Grid(*shape, slots, table, shares, *times, *output, *training, self.interpolator)
+        return Grid(*shape, slots, table, shares, *times, *output, has_gaps, *training, self.interpolator)
 
     def _has_weak_training(self) -> bool:
         bits = len(self.data) * math.log2(self.alphabet.size)

@@ -183,6 +183,14 @@ class Settings(settings.Settings):
     pilot_weight: float = Field(10.0, ge=1e-6, le=1e6, description="β of the semi-blind criterion")
     fold: bool = Field(True, description="fold the prefix before the subspace step; false is as published")
 
+    @classmethod
+    def example_for(cls, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A grid or a broadcast has a frame of its own, which the example's would contradict."""
+        if fold_case(values.get("preset")) in ("dvb-t", "dab"):
+            return {}
+        kept = ("sample_rate", "prefix", "constellation") if values.get("grid") is not None else cls.EXAMPLE
+        return {name: cls.EXAMPLE[name] for name in kept}
+
     @property
     def numerology(self) -> tuple[int, int]:
         """The FFT size and the shortest prefix. Where DVB-T's are left open, 2k with a guard of 1/8."""

@@ -11,13 +11,14 @@ from blindrx.dsp.buffer import SampleBuffer
 from blindrx.results import Frame, Output, Status
 from blindrx.waveforms.contract import Locate
 from blindrx.waveforms.wifi import acquire, layout, workspace
+from blindrx.waveforms.wifi.settings import Settings
 from blindrx.waveforms.wifi.track import frame, loops
 
 _LEAD = 4 * acquire.PERIOD  # zeros before the first sample, for a frame that began a moment earlier
 # From the first FFT window, which opens half a prefix early: the end of SIGNAL's window, and the data.
 _HEADER_END = 2 * wlan.FFT_SIZE + layout.BLOCK
 _DATA_START = _HEADER_END + wlan.PREFIX // 2
-_LOCK_SAMPLES = 5_000_000  # 250 ms, which spans two beacon intervals
+_LOCK_SAMPLES = 5_000_000  # 250 ms at 20 MHz, which spans two beacon intervals
 _DELAYS = np.arange(-12, 13)
 _CLOCK_MEMORY = 0.9
 _TROUBLES = {
@@ -30,12 +31,11 @@ _TROUBLES = {
 
 
 class FrameReceiver:
-    rate = wlan.SAMPLE_RATE
-    bandwidth = 8.6e6  # the outermost carrier, and room for a carrier offset
-
     leakage = 0.0
 
-    def __init__(self, antennas: int, locate: Locate) -> None:
+    def __init__(self, settings: Settings, locate: Locate) -> None:
+        antennas, self.rate, self._min_mer_db = settings.antennas, settings.channel_width, settings.min_mer_db
+        self.bandwidth = 0.43 * self.rate  # the outermost carrier, and room for a carrier offset
         self._locate, self._buffer = locate, SampleBuffer(antennas)
         self._work = workspace.allocate(antennas)
         self._state = workspace.State.new()
@@ -68,7 +68,12 @@ class FrameReceiver:
             return Status(reason=reason, lock_losses=losses, counts=counts)
         reason, latest = "frames are arriving, and their checksums hold", self._latest
         estimates = latest.mer_db, latest.carrier_offset, -1e6 * self._drift_sum / self._drift_weight
-        return Status(True, reason, *estimates, lock_losses=losses, counts=counts)
+        reason += ", but their MER is below min_mer_db" * self._is_too_poor
+        return Status(not self._is_too_poor, reason, *estimates, lock_losses=losses, counts=counts)
+
+    @property
+    def _is_too_poor(self) -> bool:
+        return bool(self._latest and self._min_mer_db is not None and self._latest.mer_db < self._min_mer_db)
 
     def channel(self) -> Samples | None:
         if self._latest is None:
@@ -96,7 +101,7 @@ class FrameReceiver:
             if last > end + wlan.PREFIX:
                 self._count(frame.CUT_OFF)
             elif output := self._read_payload():
-                outputs.append(output)
+                outputs += [] if self._is_too_poor else [output]
                 # Only a good frame is skipped. After any other, the search goes on from its preamble.
                 self._search = max(self._search, last - last % acquire.PERIOD - _LEAD)
                 self._expire_lock(self._start)
@@ -126,11 +131,15 @@ class FrameReceiver:
         _, _, frequency, power, index, length, _, _, _, drift, weight, error = self._state.item()
         rate, packet = layout.RATES[index], self._work[2].packet[:length].tobytes()
         mer_db, level_db = -10 * math.log10(error), 10 * math.log10(power)
-        self._latest = Frame(packet, rate.mbps * 1e6, mer_db, level_db, frequency * self.rate)
+        self._latest = Frame(
+            packet, rate.mbps * 1e6 * self.rate / wlan.SAMPLE_RATE, mer_db, level_db, frequency * self.rate
+        )
         self._drift_sum = _CLOCK_MEMORY * self._drift_sum + weight * drift
         self._drift_weight = _CLOCK_MEMORY * self._drift_weight + weight
         arrival = self._locate(self._start + _DATA_START - _LEAD)
-        return Output(symbols, arrival, False, noise, rate.constellation, self._latest)
+        return Output(
+            symbols, arrival, False, noise, rate.constellation, self._latest, self._latest.carrier_offset
+        )
 
     def _count(self, outcome: int) -> None:
         self._counts[outcome] += 1

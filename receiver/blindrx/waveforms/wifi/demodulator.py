@@ -6,4 +6,4 @@ from blindrx.waveforms.wifi.settings import Settings
 
 
 def build(settings: Settings, locate: Locate) -> Engine:
-    return FrameReceiver(settings.antennas, locate)
+    return FrameReceiver(settings, locate)

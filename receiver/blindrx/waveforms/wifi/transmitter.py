@@ -75,7 +75,7 @@ class Transmitter:
     """Sends data frames of random contents, at either of the two rates that use `constellation`."""
 
     def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
-        self.rate = wlan.SAMPLE_RATE
+        self.rate = settings.channel_width
         self._rates = [rate.mbps for rate in layout.RATES if rate.constellation == settings.constellation]
         self._rng, self._sequence = rng, 0
 

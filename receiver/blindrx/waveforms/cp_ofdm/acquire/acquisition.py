@@ -6,6 +6,7 @@ channel then starts from dense pilots, from training, from few pilots and moment
 subspace. Soft decisions refine it, and the judge has the last word.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -34,7 +35,11 @@ from blindrx.waveforms.cp_ofdm.paper.subspace import SubspaceModel, blind_channe
 _FEWEST_SYMBOLS = 4
 _LARGEST_SUBSPACE = 320  # samples in a period, beyond which its eigendecomposition takes too long
 _ENOUGH_CELLS, _FEWEST_FITTED = 40_000, 12  # for a fit that starts from dense pilots; and symbols
-_BRIEF = 6  # symbols, for a channel that moves too fast for that
+_FEWEST_BLIND = 64
+_SURE = 1600.0  # symbols times the squared spacing over the noise, before fades are bridged blindly
+_CLEARLY_LESS, _GUARD_DOUBT = 0.75, 4.0  # ratios of noise: the second over the root of the prefix
+_BRIEF, _BRIEF_BLIND = 6, 20  # symbols, for a channel that moves too fast for that
+_UNSEARCHED = 0.4  # what a parameter adds to the evidence if pilots gave its start, and no blind search
 _JUDGED_CELLS = 1 << 15
 _NEAR_EDGE = 0.25  # of the prefix: with less room than this for the echoes, each window is tried
 
@@ -92,23 +97,46 @@ class Symbols:
 class Acquirer:
     def __init__(self, layout: Layout, delays: Delays) -> None:
         self._layout, self._delays, self._placer = layout, delays, Placer(layout)
+        self._usual_count = max(_ENOUGH_CELLS // len(layout.used), _FEWEST_FITTED)
         self._models: dict[tuple[bool, bool], SubspaceModel] = {}
 
     def acquire(self, placed: Placed | None, patient: bool) -> Acquired | None:
-        """The first fit that the judge accepts, from one start after another."""
-        layout = self._layout
+        """A fit that the judge accepts. If it has more noise than the guards, fewer symbols are tried."""
+        best = None
         for part in self._parts(placed) if placed else ():
-            symbols = self.synchronise(part)
-            if symbols is None or (
-                symbols.is_data.all() and first_channel.too_few_signs(layout, symbols.signs)
+            found = self._first_verified(part, patient and best is None)
+            if found and (best is None or np.mean(found.fit.noise / best.fit.noise) < _CLEARLY_LESS):
+                best = found
+            elif best or (
+                patient and not (self._layout.has_dense_pilots and part.count >= self._usual_count)
             ):
-                continue
-            for fit in self._fits(symbols):
-                if evidence.of(*self._judged(fit), layout.alphabet)[0].sum() > 0:
-                    fit, is_settled = self._untwist(symbols, fit)
-                    if self._verified(found := self._polish(symbols, fit), patient):
-                        return replace(found, is_settled=is_settled)
+                break
+            if best and np.mean(best.fit.noise / part.noise) < 1 + _GUARD_DOUBT / math.sqrt(
+                self._layout.prefix
+            ):
+                break
+        return best
+
+    def _first_verified(self, placed: Placed, patient: bool) -> Acquired | None:
+        layout, symbols = self._layout, self.synchronise(placed)
+        if symbols is None or (symbols.is_data.all() and first_channel.too_few_signs(layout, symbols.signs)):
+            return None
+        for fit in self._fits(symbols):
+            if evidence.of(*self._judged(fit), layout.alphabet)[0].sum() > 0:
+                if patient and self._needs_more(fit):
+                    return None
+                fit, is_settled = self._untwist(symbols, fit)
+                if self._verified(found := self._polish(symbols, fit), patient):
+                    return replace(found, is_settled=is_settled)
         return None
+
+    def _needs_more(self, fit: Fit) -> bool:
+        """Whether the signal is so weak that a longer window would give a safer start."""
+        layout, count = self._layout, len(fit.phases)
+        clarity = float(np.median(fit.gains)) * layout.alphabet.spacing**2 * max(count, _FEWEST_BLIND)
+        if layout.has_dense_pilots:
+            return 2 * count * len(layout.used) < _ENOUGH_CELLS and clarity < _SURE / 3
+        return bool((fit.training < 0).all()) and len(self._delays.spans) == 1 and clarity < _SURE
 
     def roughly_equalized(self, placed: Placed | None) -> Array:
         """The data cells of the stronger carriers, by pilots and moments, with no decisions."""
@@ -168,16 +196,24 @@ class Acquirer:
         return Placed(window, timing, count, noise, guess.mean_delay)
 
     def _parts(self, placed: Placed) -> Iterator[Placed]:
-        """Dense pilots need few symbols: the earliest that hold enough of them, and then fewer still."""
+        """The symbols to fit, and then fewer, for a channel that moves.
+
+        Dense pilots need few: the earliest that hold enough of them.
+        """
         layout = self._layout
         if not layout.has_dense_pilots:
             yield placed
+            while placed.count >= 3 * _BRIEF_BLIND:
+                yield (placed := replace(placed, count=placed.count // 3))
             return
         energy = power_of(layout.cells.values).sum(1)[
             (placed.timing.row + np.arange(placed.count)) % layout.rows
         ]
-        usual = min(placed.count, max(_ENOUGH_CELLS // len(layout.used), _FEWEST_FITTED))
-        for count in [usual, _BRIEF] if usual >= 2 * _BRIEF and len(layout.used) > 256 else [usual]:
+        usual = min(placed.count, self._usual_count)
+        is_wide = usual >= 2 * _BRIEF and len(layout.used) > 256
+        for count in (
+            [usual, _BRIEF] if is_wide else [usual, usual // 3] if usual >= 3 * _BRIEF_BLIND else [usual]
+        ):
             sums = np.convolve(energy, np.hanning(count + 2)[1:-1], "valid")
             first = int(np.argmax(sums >= 0.8 * sums.max()))
             yield replace(placed, timing=placed.timing.later(layout, first), count=count)
@@ -391,7 +427,8 @@ class Acquirer:
     def _verified(self, found: Acquired, patient: bool) -> bool:
         fit, layout, alphabet = found.fit, self._layout, self._layout.alphabet
         z, noise = self._judged(fit)
-        parameters = min(found.modes.basis[..., 0].size, len(layout.used))
+        parameters = found.modes.freedom(float(fit.gains.mean() * fit.usable.sum()))
+        parameters *= _UNSEARCHED if layout.has_dense_pilots else 1
         share = len(z) / max(fit.cells.is_data[fit.usable].sum(), 1)
         moves = share * fit.usable.sum() / 2 * min(fit.freedom, 1)
         if not len(z) or not evidence.verified(z, noise, alphabet, parameters * share, moves, patient):

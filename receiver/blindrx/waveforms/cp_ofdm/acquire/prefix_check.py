@@ -26,6 +26,7 @@ from blindrx.waveforms.cp_ofdm.acquire.timing import Timing
 from blindrx.waveforms.cp_ofdm.layout import Layout
 
 _MOST_SYMBOLS, _MOST_FADES = 128, 4
+_MOST_SAMPLES = 8192
 _CLEAR = 10.0  # nats
 
 
@@ -101,7 +102,7 @@ class Prefixes:
         """`tail` is u: for each of the L samples, the share of the channel's power that arrives later."""
         self._layout = layout = fit.layout
         size, prefix = layout.fft_size, layout.prefix
-        count = min(len(fit.phases), _MOST_SYMBOLS)
+        count = min(len(fit.phases), max(_MOST_SYMBOLS, _MOST_SAMPLES // prefix))
         starts = layout.distance(timing.row, np.arange(count))
         length = int(starts[-1]) + size
         stream = resample(window, timing.position, timing.step, length, layout.interpolator)

@@ -73,6 +73,8 @@ class Fit:
         """`doubt` is noise added to the first decisions, to allow for the error of the start."""
         for done in range(passes):
             before = self.channel
+            # A slope that starts at zero would keep its own prior at zero.
+            self._slope_power = max(self._slope_power, (doubt > 0) * 0.6**done / len(self.phases) ** 2)
             self._pass(modes, doubt * 0.6**done)
             settled = np.mean(power_of(self.channel - before) / self.noise[:, None]) < 0.03 / len(self.phases)
             if settled and doubt * 0.6**done < 0.01 * self.layout.alphabet.spacing**2:

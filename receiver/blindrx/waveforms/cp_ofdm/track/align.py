@@ -144,6 +144,8 @@ def _rescue(grid: Grid, loops: s.Loops, carriers: s.Carriers, batch: s.Batch, co
         rescued = False
         for lane in range(count):
             fits = trial[s.OVER_NOISE, lane] > _FIT_NATS or trial[s.DATA_CELLS, lane] == 0
+            # A slip that pilots show may have come with any symbol since the last ones.
+            fits &= not (grid.has_pilot_gaps and look[s.UNSLIPPED, lane] < SLIPPED)
             if look[s.IS_SPOILED, lane] and not trial[s.IS_SPOILED, lane] and fits:
                 for row in range(len(look)):
                     look[row, lane] = trial[row, lane]

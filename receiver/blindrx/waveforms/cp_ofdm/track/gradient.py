@@ -17,7 +17,16 @@ from blindrx.waveforms.cp_ofdm.track.equalize import cells, pilot_signs, respons
 from blindrx.waveforms.cp_ofdm.track.kalman import Moments
 
 _NOISE_RATE, _EXCESS_RATE = 1 / 128, 1 / 256  # for each symbol
-_RADIAL_EXCESS, _LEAK = 1.5, 0.3
+_CHANCE_EXCESS = 0.15  # over three deviations of such a mean
+_AGREEMENT_KEPT, _LEAST_DOUBT = 0.75, 0.2  # for each batch; and noise, so that no few pilots decide
+_RADIAL_EXCESS = 1.5
+
+
+@inline
+def _believed(seen: float) -> float:
+    """In much noise a carrier's level and its noise can trade places, unless the noise is held white."""
+    beyond = max(abs(seen - 1) - _CHANCE_EXCESS, 0.0)
+    return max(1 + (seen - 1) * min(beyond / _CHANCE_EXCESS, 1.0), 0.01)
 
 
 @inline
@@ -52,6 +61,11 @@ def measure(
                 )
                 counted, weight = mask * (is_data + is_known), weight * is_data + mask * is_known
                 trust = mask / v.maximum(lanes.power(pilots), v.splat(1))
+                if last and antenna == 0:
+                    match = lanes.total(lanes.scaled(lanes.times_conjugate(z, pilots), mask * signs))
+                    carriers.agreement[k] = _AGREEMENT_KEPT * carriers.agreement[k] + match / (
+                        noise + _LEAST_DOUBT
+                    )
             h, y = response(carriers, antenna, k, times), lanes.get(batch.spectra, antenna * count + k)
             residual = lanes.minus(lanes.times(y, derotation), lanes.times(h, mean))
             weight = weight * v.splat(clean * clean)
@@ -72,11 +86,10 @@ def measure(
                 level, tilt = _tamed(level, middle, share), _tamed(tilt, middle, share)
             carriers.gradient[antenna, 0, k], carriers.gradient[antenna, 1, k] = level, tilt
             if last and antenna == antennas - 1:
-                seen = (lanes.power(lanes.minus(z, mean)) + variance) * v.splat(one / noise) - v.splat(1)
-                # Decisions on a faded carrier hide its noise, which is then taken to be the others'.
-                hidden = (one - efficiency) * (one - excess) * n * np.float32(_LEAK)
-                excess += (excess * v.total(seen * counted) + hidden) * np.float32(_EXCESS_RATE)
-                figures[s.EXCESS, k] = max(excess, np.float32(0.01))
+                seen = (lanes.power(lanes.minus(z, mean)) + variance) * v.splat(excess / noise)
+                change = v.total((seen - v.splat(figures[s.SEEN_EXCESS, k])) * counted)
+                figures[s.SEEN_EXCESS, k] += change * np.float32(_EXCESS_RATE)
+                figures[s.EXCESS, k] = _believed(figures[s.SEEN_EXCESS, k])
         if last:
             found = max(v.total(errors) / v.total(weights), LEAST_NOISE)
             carriers.noise[antenna] += (found - carriers.noise[antenna]) * n * _NOISE_RATE

@@ -7,6 +7,7 @@ and yet strong carriers carry the estimate across faded ones as they would in on
 
 Each x is a damped oscillator of frequency ω, driven by white noise that keeps its power constant. ω follows
 the channel's speed: it rises while successive innovations agree, which they do when the filters lag.
+The spring is no stiffer than the channel's own slopes show, or it would be the cause of such a lag.
 """
 
 import math
@@ -25,7 +26,10 @@ from blindrx.waveforms.cp_ofdm.track import state as s
 SLOWEST, MOST_TURN = 1e-5, 0.8
 """The range of ω: from so many radians a symbol, to so many a batch."""
 _DAMPING = 0.25
+_SHOWN_DAMPING = 0.5  # of it, in predictions: a few rays keep their Doppler shifts
 _EAGERNESS = 0.12  # faded carriers need faster filters than the strong ones, whose innovations set ω
+_PLAIN_LAG = 0.5  # the innovations' correlation, from which ω rises faster
+_LEAST_SHARE = 0.7  # of the measured rate of change
 _STALE = 0.25  # Σ (Δw/w)² over a band, at which its modes are made orthogonal again
 _COUPLED = 0.003  # the squared correlation from which two modes are worth rotating
 
@@ -62,7 +66,7 @@ class Bank(NamedTuple):
     levels: F8_1D
     """(antennas,): the channel's mean power."""
     speed: F8_1D
-    """(1,): ω."""
+    """(2,): ω, and the channel's rms rate of change over its rms size."""
 
 
 def new_bank(modes: Modes, antennas: int) -> Bank:
@@ -73,7 +77,7 @@ def new_bank(modes: Modes, antennas: int) -> Bank:
     weights, sizes = np.zeros((bands, 1, padded), np.complex64), np.zeros((bands, count))
     states = np.zeros((antennas, bands, count), Mode.fields)
     own = np.zeros((antennas * bands, 2, padded), np.complex64)
-    return Bank(modes.spans, basis, weights, sizes, states, own, np.ones(antennas), np.full(1, SLOWEST))
+    return Bank(modes.spans, basis, weights, sizes, states, own, np.ones(antennas), np.full(2, SLOWEST))
 
 
 @inline
@@ -215,13 +219,15 @@ def update(bank: Bank, carriers: s.Carriers, moments: Moments, span: int, again:
                 moved += squared(change) * size
     synthesise(bank, carriers)
     if not again:
-        speed = bank.speed[0] * math.exp(0.25 * (agreement / total + _EAGERNESS))
+        lag = agreement / total
+        speed = bank.speed[0] * math.exp(0.25 * (lag + _EAGERNESS) + max(lag - _PLAIN_LAG, 0.0))
+        speed = max(speed, _LEAST_SHARE * bank.speed[1])
         bank.speed[0] = min(max(speed, SLOWEST), MOST_TURN / span)
     return float(moved / (bank.own.shape[0] * bank.own.shape[2]))
 
 
 @inline
-def _oscillate(rows: Samples, span: int, pull: float, keep: float) -> None:
+def _oscillate(rows: Samples, span: float, pull: float, keep: float) -> None:
     for row in range(len(rows)):
         for k in range(0, rows.shape[2], 8):
             slope = v.load(rows, (row, 1, k))
@@ -230,17 +236,25 @@ def _oscillate(rows: Samples, span: int, pull: float, keep: float) -> None:
             v.store(rows, (row, 1, k), slope * v.splat(keep) - value * v.splat(pull))
 
 
-@kernel
-def predict(bank: Bank, carriers: s.Carriers, span: int) -> None:
-    """Moves the modes and the channel on by one batch."""
-    speed = bank.speed[0]
-    pull, keep = speed * speed * span, 1 - 2 * _DAMPING * speed * span
+@entry
+def predict(bank: Bank, carriers: s.Carriers, span: float) -> None:
+    """Moves the modes and the channel on by so many symbols."""
+    speed, slopes, levels = bank.speed[0], 0.0, 1e-30
     for antenna in range(len(bank.modes)):
-        energy = v.zeros()
+        energy, change = v.zeros(), v.zeros()
         for k in range(0, carriers.channel.shape[2], 8):
-            energy += v.load(carriers.channel, (antenna, 0, k)) * v.load(carriers.channel, (antenna, 0, k))
+            value, slope = (
+                v.load(carriers.channel, (antenna, 0, k)),
+                v.load(carriers.channel, (antenna, 1, k)),
+            )
+            energy, change = energy + value * value, change + slope * slope
         level = v.total(energy) / bank.spans[-1, 1] + 0.1 * carriers.noise[antenna]
         bank.levels[antenna] += (level - bank.levels[antenna]) / 32
+        slopes, levels = slopes + v.total(change) / bank.spans[-1, 1], levels + bank.levels[antenna]
+    bank.speed[1] += (math.sqrt(slopes / levels) - bank.speed[1]) / 4
+    natural = min(speed, bank.speed[1])
+    pull, keep = natural * natural * span, 1 - 2 * _DAMPING * natural * span * _SHOWN_DAMPING
+    for antenna in range(len(bank.modes)):
         drive = 4 * _DAMPING * speed**3 * bank.levels[antenna]
         for band in range(len(bank.spans)):
             for i in range(bank.basis.shape[1]):

@@ -16,12 +16,12 @@ from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fft, lock
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline, kernel
+from blindrx.dsp.jit.kernel import either, entry, inline, kernel
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, I8_1D, U1_1D
 from blindrx.dsp.loops import Sampler, advance, steer_carrier
 from blindrx.waveforms.cp_ofdm.layout import Grid
-from blindrx.waveforms.cp_ofdm.track import align, equalize, gradient, kalman, verdict
+from blindrx.waveforms.cp_ofdm.track import align, equalize, gradient, kalman, mirror, verdict
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.reader import Reader, read_batch
 
@@ -29,6 +29,9 @@ _FREQUENCY_GAIN = 0.2  # β of the carrier loop
 # Corrections, as shares of the noise, after which a batch is equalized again, and also decided again.
 _WORTH_EQUALIZING, _WORTH_LEARNING = 0.05, 1.0
 _MOST_PASSES = 3
+LEAST_SPAN, FAST_TURN, LAGGING = 2, 0.27, 0.25
+"""A batch is halved if the channel turns by more radians in it, or may and has corrections that large."""
+_MOVED_RATE = 0.3
 _LEAST_GAIN_STEP, _MOST_GAIN = (
     0.01,
     30.0,
@@ -56,6 +59,12 @@ class Sink(NamedTuple):
     positions: F8_1D
     bounds: I8_1D
     """Each symbol's first cell, and then the end. Training has none."""
+
+
+@either
+def most_turn(snr: float) -> float:
+    """Of the channel in a batch, in radians. Its prediction is off by about the square of that."""
+    return min(FAST_TURN, 0.5 / math.sqrt(math.sqrt(snr)))
 
 
 @kernel
@@ -147,6 +156,9 @@ def _equalize_and_learn(machine: Machine, count: int, verdicts: Array) -> int:
             # The noise that counts is that of the last pass, which the previous batch foretells.
             gradient.measure(grid, loops, carriers, batch, moments, done >= loops.passes)
             moved = kalman.update(bank, carriers, moments, loops.span, done > 1)
+            loops.moved += (done == 1) * _MOVED_RATE * (min(moved, 4 * LAGGING) - loops.moved)
+    if verdict.is_twisted(carriers):
+        verdicts[0], judged = lock.LOST, 1
     loops.passes = done
     return judged
 
@@ -158,7 +170,13 @@ def open_batch(machine: Machine, data: Samples, origin: int, count: int, verdict
     read_batch(
         machine.grid, machine.clock, machine.loops, data, origin, size, machine.reader, machine.batch.spectra
     )
-    return _equalize_and_learn(machine, size, verdicts)
+    has_image = mirror.is_needed(machine.grid, machine.clock)
+    if has_image:
+        mirror.cancel(machine.grid, machine.clock, machine.carriers, machine.batch)
+    judged = _equalize_and_learn(machine, size, verdicts)
+    if has_image:
+        mirror.learn(machine.grid, machine.clock, machine.loops, machine.carriers, machine.batch)
+    return judged
 
 
 @kernel
@@ -166,8 +184,17 @@ def close_batch(machine: Machine, size: int, errors: Floats, sink: Sink, at: int
     """Puts out the equalized lanes with each carrier's error power, moves on, and returns the next `at`."""
     _emit(machine, size, errors, sink, at)
     _steer(machine, _moments(machine.batch), size)
-    kalman.predict(machine.bank, machine.carriers, machine.loops.span)
-    machine.loops.batches += 1
+    loops = machine.loops
+    span, turn = loops.span, machine.bank.speed[0] * loops.span
+    is_fast = (
+        machine.bank.speed[1] * span > most_turn(machine.bank.levels[0] / machine.carriers.noise[0])
+        or turn > 0.9 * kalman.MOST_TURN
+    )
+    if span > LEAST_SPAN and (is_fast or (turn > FAST_TURN and loops.moved > LAGGING)):
+        s.set_span(loops, machine.batch, span // 2)
+        loops.moved = 0.0
+    kalman.predict(machine.bank, machine.carriers, (span + loops.span) / 2)
+    loops.batches += 1
     return at + size
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from blindrx.arrays import aligned
 from blindrx.dsp import fft
 from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit.kernel import either
 from blindrx.dsp.jit.types import C8_1D, C8_3D, F4_1D, F4_2D, Record
 from blindrx.waveforms.cp_ofdm.layout import Layout
 
@@ -17,6 +18,8 @@ class Loops(Record):
     """That the last batch took."""
     span: int
     """Symbols in a batch: 16, or fewer in a fast channel."""
+    moved: float
+    """The recent power of the channel's corrections, over the noise."""
     row: int
     """The place in the pattern of the batch's first symbol."""
     gain: float
@@ -28,6 +31,8 @@ class Loops(Record):
     """The variance of the symbols' phases about their trend."""
     astray: float
     """A CUSUM of the pilots' evidence that the phase has slipped."""
+    is_unchecked: bool
+    """Whether no pilots have yet vouched for the rotation, though some will come."""
     follows_good: bool
     since_training: int
     training_interval: int
@@ -35,9 +40,10 @@ class Loops(Record):
 
 
 # Rows of `Carriers.figures`
-NOISE, EXCESS, EFFICIENCY, RADIAL, WORTH = range(5)
-"""The error power of an equalized symbol; its ratio to what white noise would give; what a decision says of
-the channel's phase, and of its size, compared with a known symbol; and the first for the carrier's cells."""
+NOISE, EXCESS, SEEN_EXCESS, EFFICIENCY, RADIAL, WORTH = range(6)
+"""The error power of an equalized symbol; its ratio to what white noise would give, as believed and as
+measured; what a decision says of the channel's phase, and of its size, compared with a known symbol; and the
+first for all the carrier's cells."""
 
 # Rows of `Batch.values`
 DEROTATION, PILOTS = range(2)
@@ -58,6 +64,10 @@ class Carriers(NamedTuple):
     """(antennas, 2, K + padding): the response in the middle of the batch, and its change per symbol."""
     gradient: C8_3D
     """Of the same shape: σ² times the gradient of the batch's log-likelihood."""
+    agreement: C8_1D
+    """(K,): the recent Σ z·conj(pilot) over the noise, which is real and positive if all is well."""
+    images: C8_1D
+    """(antennas,): the w of `mirror`."""
     noise: F4_1D
     """(antennas,)."""
     figures: F4_2D
@@ -87,4 +97,19 @@ def batch(layout: Layout) -> Batch:
 def carriers(layout: Layout) -> Carriers:
     width = (len(layout.used) // fft.LANES + 2) * fft.LANES
     channel, gradient = np.zeros((2, layout.antennas, 2, width), np.complex64)
-    return Carriers(channel, gradient, np.ones(layout.antennas, np.float32), np.ones((5, width), np.float32))
+    agreement, images = (np.zeros(n, np.complex64) for n in (len(layout.used), layout.antennas))
+    return Carriers(
+        channel,
+        gradient,
+        agreement,
+        images,
+        np.ones(layout.antennas, np.float32),
+        np.ones((6, width), np.float32),
+    )
+
+
+@either
+def set_span(loops: Loops, batch: Batch, span: int) -> None:
+    loops.span = span
+    for lane in range(fft.LANES):
+        batch.figures[TIME, lane] = lane - (span - 1) / 2

@@ -18,14 +18,22 @@ from blindrx.waveforms.cp_ofdm.layout import Layout
 from blindrx.waveforms.cp_ofdm.track import kalman
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.equalize import weigh_carriers
-from blindrx.waveforms.cp_ofdm.track.loop import Machine, Sink, track
+from blindrx.waveforms.cp_ofdm.track.loop import (
+    FAST_TURN,
+    LAGGING,
+    LEAST_SPAN,
+    Machine,
+    Sink,
+    most_turn,
+    track,
+)
 from blindrx.waveforms.cp_ofdm.track.reader import BATCH, reader, transform_ahead
 
 # Upkeep comes after this many symbols, and then at doubling intervals up to the second figure.
 _FIRST_UPKEEP, _UPKEEP_INTERVAL = 96, 1536
 _MOST_CLOCK_ERROR = 1e-3
+_CLOCK_DEVIATIONS = 3.0
 _MOST_COASTED = 8  # spoiled symbols in a row
-_FAST_TURN, _LEAST_SPAN = 0.55, 2  # radians of the channel in a batch, from which batches are halved
 _LOOSE_PARTS = "parts of the band have no pilots, and may be a quarter turn apart from the rest"
 _RENEWAL_INTERVAL, _MOST_MODE_POWER = 16 * _UPKEEP_INTERVAL, 4.0  # modes that suit the channel have 1
 
@@ -65,13 +73,24 @@ class JointTracker:
         jitter = np.var(np.diff(fit.phases[fit.usable])) / 2 if fit.usable.sum() > 2 else 0.0
         given = {"signed_pilots": fit.signed, "jitter": jitter, "row": timing.row % layout.rows}
         loops = self._loops = s.Loops.new(usual=1.0, gain=1.0, **given)
+        loops.is_unchecked = layout.grid.has_pilot_gaps and not 0 <= first < len(fit.times)
         self._carriers, self._batch = s.carriers(layout), s.batch(layout)
-        self._set_span(next((n for n in (BATCH, 8, 4) if n * turn < _FAST_TURN), _LEAST_SPAN))
-        self._carriers.noise[:], self._carriers.figures[s.EXCESS, : len(layout.used)] = fit.noise, fit.excess
+        s.set_span(
+            loops,
+            self._batch,
+            next((n for n in (BATCH, 8, 4) if n * turn < most_turn(fit.gains.mean())), LEAST_SPAN),
+        )
+        self._carriers.noise[:], self._carriers.figures[[s.EXCESS, s.SEEN_EXCESS], : len(layout.used)] = (
+            fit.noise,
+            fit.excess,
+        )
         time, count = first + (loops.span - 1) / 2 + float(fit.times[0]), len(fit.times)
         channel = fit.channel + np.clip(time, -count, count) * fit.slope
         # White noise that bends the channel as much in 30 symbols as a sinusoid with this slope does.
         speed = min((100 * turn**4) ** (1 / 3), 1.5 * turn)
+        # The outer carriers turn by whatever acquisition left of the clock's error.
+        doubt = delays.drift(fit.channel, fit.slope, fit.noise).clock_error / math.sqrt(fit.times @ fit.times)
+        speed = max(speed, min(2 * np.pi * layout.outermost * _CLOCK_DEVIATIONS * doubt, FAST_TURN / BATCH))
         bank = self._start_bank(found.modes, channel, fit.slope, speed, count / 2, min(abs(time), 4 * count))
         judge = lock.Judge.new(most_coasted=_MOST_COASTED * len(layout.grid.watched))
         self._machine = Machine(
@@ -84,10 +103,6 @@ class JointTracker:
         self._frame_offset = int(layout.frame_offsets[timing.row])
         self._warnings = () if found.is_settled else (_LOOSE_PARTS,)
 
-    def _set_span(self, span: int) -> None:
-        self._loops.span = span
-        self._batch.figures[s.TIME] = np.arange(BATCH) - (span - 1) / 2
-
     def _start_bank(
         self, modes: Modes, channel: Array, slope: Array, speed: float, count: float, age: float
     ) -> kalman.Bank:
@@ -99,6 +114,7 @@ class JointTracker:
             powers.mean(1) + 0.1 * noise,
             np.clip(speed, 1e-4, kalman.MOST_TURN / self._loops.span),
         )
+        bank.speed[1] = math.sqrt(np.sum(abs(slope) ** 2) / powers.sum())
         figures[s.NOISE] = figures[s.EXCESS] / ((1 / noise) @ powers + 1e-12)
         weigh_carriers(layout.grid, carriers)
         precision = 1e3 * (bank.levels / noise)[:, None, None] * np.ones(len(layout.used))
@@ -109,7 +125,7 @@ class JointTracker:
             kalman.reweight(bank, carriers)
         kalman.synthesise(bank, carriers)
         information, levels = bank.sizes / noise[:, None, None], bank.levels[:, None, None]
-        p11 = bank.modes["p11"] = 1 / (1 / (16 * bank.speed**2 * levels) + information * count**3 / 12)
+        p11 = bank.modes["p11"] = 1 / (1 / (16 * bank.speed[0] ** 2 * levels) + information * count**3 / 12)
         bank.modes["p00"] = np.minimum(1 / (1 / levels + information * count) + age**2 * p11, levels)
         return bank
 
@@ -179,9 +195,16 @@ class JointTracker:
         The filters cannot tell these from fading, so without this they would wander for ever.
         """
         layout, clock, carriers, bank = self._layout, self._clock, self._carriers, self._machine.bank
-        span, turn = self._loops.span, float(bank.speed[0]) * self._loops.span
-        interval = min(self._done, _UPKEEP_INTERVAL if turn < _FAST_TURN / 4 else _FIRST_UPKEEP)
+        span, turn = self._loops.span, float(bank.speed[1]) * self._loops.span
+        interval = min(self._done, _UPKEEP_INTERVAL)
         self._upkeep_at += interval
+        if (
+            span < BATCH
+            and 3 * turn < most_turn(bank.levels[0] / carriers.noise[0])
+            and self._loops.moved < LAGGING / 4
+        ):
+            kalman.predict(bank, carriers, span / 2)
+            s.set_span(self._loops, self._batch, span := 2 * span)
         channel, slope = self._response, carriers.channel[:, 1, : len(layout.used)]
         drift = self._delays.drift(channel, slope, carriers.noise)
         change = drift.clock * max(0.5 * interval / self._done, 0.2)
@@ -207,14 +230,9 @@ class JointTracker:
         profile = self._delays.measure(channel * earlier) if shift else profile
         self._profile += (profile - self._profile) * (1 if shift else 0.25)
         mode_power = np.mean(abs(bank.modes["value"]) ** 2 / bank.levels[:, None, None])
-        if turn > (_FAST_TURN + kalman.MOST_TURN) / 2 and span > _LEAST_SPAN:
-            self._set_span(span // 2)
-        elif turn < _FAST_TURN / 3 and span < BATCH:
-            self._set_span(2 * span)
-        later = (self._loops.span - span) / 2
-        if shift or later or mode_power > _MOST_MODE_POWER or self._done - self._renewed >= _RENEWAL_INTERVAL:
+        if shift or mode_power > _MOST_MODE_POWER or self._done - self._renewed >= _RENEWAL_INTERVAL:
             modes = self._delays.modes(self._delays.widened(self._profile + profile))
-            moved = (channel + later * (slope + bend)) * earlier, (slope + bend) * earlier
+            moved = channel * earlier, (slope + bend) * earlier
             bank = self._start_bank(modes, *moved, bank.speed[0], 2 * span, 0)
             self._machine, self._renewed = self._machine._replace(bank=bank), self._done
             return

@@ -16,6 +16,7 @@ from blindrx.waveforms.cp_ofdm.track.equalize import cells, pilot_signs
 
 _TRAINING_MATCH = 0.6  # its squared correlation
 _CLEAR, _FEWEST_CLEAR = 10.0, 4  # nats by which a cell is filled or empty, and cells of each kind
+_POOLED, _TWISTED = 12, 20.0  # carriers, and nats
 _USUAL_RATE = 1 / 32  # for each symbol
 _LOUDER_DEVIATIONS = 7.0
 
@@ -64,6 +65,17 @@ def _is_part_filled(grid: Grid, loops: s.Loops, carriers: s.Carriers, batch: s.B
     return min(filled, empty) >= _FEWEST_CLEAR and errors < 1.5 * count
 
 
+@kernel
+def is_twisted(carriers: s.Carriers) -> bool:
+    """Whether the pilots in some part of the band are nearer a quarter turn off than not."""
+    total, agreement = 0j, carriers.agreement
+    for k in range(len(agreement)):
+        total += agreement[k] - (agreement[k - _POOLED] if k >= _POOLED else 0)
+        if abs(total.imag) - total.real > _TWISTED:
+            return True
+    return False
+
+
 @inline
 def _is_on_schedule(loops: s.Loops, number: float) -> bool:
     """Training that data can spell is believed only at a steady interval."""
@@ -96,8 +108,9 @@ def judge(
         if figures[s.IS_TRAINING, lane] or not look[s.CELLS, lane]:
             continue
         is_spoiled = look[s.IS_SPOILED, lane] != 0
-        if not is_spoiled:
+        if not is_spoiled or (grid.has_pilot_gaps and look[s.UNSLIPPED, lane] < SLIPPED):
             loops.astray = max(loops.astray - look[s.UNSLIPPED, lane], 0.0)
+        loops.is_unchecked &= is_spoiled or look[s.UNSLIPPED, lane] < 1
         if is_spoiled and loops.follows_good and _is_part_filled(grid, loops, carriers, batch, lane):
             figures[s.IS_PART_FILLED, lane] = 1
             lock.weigh(own, lock.PROVEN, lock.PROVEN, 0)
@@ -105,7 +118,7 @@ def judge(
             lock.coast(own, int(look[s.CELLS, lane]))
         else:
             lock.weigh(own, look[s.OVER_NOISE, lane], look[s.OVER_PHASE, lane], int(look[s.CELLS, lane]))
-        if data or is_spoiled:
+        if (data and not loops.is_unchecked) or own.spoiled:
             verdicts[lane] = lock.verdict(own)
         loops.follows_good = verdicts[lane] == lock.GOOD
         if verdicts[lane] == lock.LOST:
