@@ -33,7 +33,7 @@ from blindrx.waveforms._blocks.track.state import (
 )
 
 FAINTEST = 0.7
-"""Of the squared spacing: with more noise a layer's decisions say next to nothing, and it may slip unseen."""
+"""Of the squared spacing: with more noise decisions say next to nothing."""
 _TIMING_GAIN = 0.4  # α of the clock's loop, in a strong signal
 _JUMP = 4.0**2  # a squared error of the gain, over its variance, that is taken out of its own tile
 _LARGEST_JUMP = 0.5  # nepers
@@ -225,7 +225,7 @@ def run_tiles(
             channel.anticipate(w, f, blocks)
         _gather(s, sampler, data, origin, (blocks - 1) * period + s.span, w.table, f.tile, f.pairs)
         _equalize(s, f.tile, f.weights, blocks, w.z)
-        faint = decisions.expect(w) > FAINTEST * w.slicer.spacing**2
+        faint = decisions.expect(w) > s.faintest
         decided_with, s.correction = _follow_gain(w, blocks)
         if faint or 2 * w.tally.usable <= blocks:  # the level falls ever faster into a fade, and then turns
             bank.brake(w.gain_bank, LEVEL_GROUP)

@@ -55,6 +55,8 @@ class State(Record):
     """σ² on each branch, before the gain. It includes what the errors of the taps add."""
     designed_noise: float
     """σ² after the gain, as the weights assume it."""
+    faintest: float
+    """With more noise than this, a layer may slip unseen, and the tracker only coasts."""
     error: float
     """The mean of the stated noise."""
     count: int

@@ -26,6 +26,9 @@ _TILE_SYMBOLS = 128
 _COASTED_SYMBOLS, _COASTED_BLOCKS = 384, 6  # a longer gap ends the run, if it is longer than both
 _USUAL_LEVELS = 0.6, 3.0  # of spoiled symbols' power: outside these the signal has gone, or is drowned
 _SLIDE_BLOCKS = 128  # the least over which a sliding response gives the clock
+_LAGGING, _LAGGING_RISE = 0.1, 2.0
+"""A paper's method has fallen behind the channel, and may confuse the layers, once the noise is this share of
+the squared spacing and has risen so many times."""
 _SLACK = 16
 
 
@@ -160,6 +163,9 @@ class BlockTracker:
         flattery = 2 * fit.link.taps * len(fit.motion) ** 2 * layers / (fit.symbols.shape[1] * period)
         s.noise = s.designed_noise = 1.0 if fit.method else fit.noise * (1 + flattery)
         s.energy, s.moves = float(power_of(fit.taps).sum()) / self._branches, len(fit.motion) > 1
+        cell = fit.link.alphabet.spacing**2
+        lagging = max(_LAGGING * cell, _LAGGING_RISE * float(np.median(fit.equalizer.noise, 1).max()))
+        s.faintest = min(loop.FAINTEST * cell, lagging if fit.method else math.inf)
         phase = fit.frequency * (column - capture.columns / 2)
         stride = capture.phases * capture.step
         sampler = new_sampler(capture.position(column), capture.step, phase, fit.frequency / stride, origin)
