@@ -26,7 +26,7 @@ def symbols(entry, audio):
 def half_lost(counts, half):
     """The lowest level that still gives so many frames, interpolated towards the next."""
     if not len(enough := np.flatnonzero(counts >= half)):
-        return f"over {ADDED_DB[0]} dB"
+        return "none received"
     pair = [min(enough[-1] + 1, len(counts) - 1), enough[-1]]
     return f"{np.interp(half, counts[pair], ADDED_DB[pair]):.1f} dB"
 
@@ -47,7 +47,7 @@ def main(listing):
             np.array(counts)[:, 0],
             np.array(counts)[:, 1:].reshape(len(counts), -1, SEEDS).mean(2),
         )
-        half, cells = clean[1:].max() / 2, [Path(entry["file"]).stem, clean[0], clean[1:].max()]
+        half, cells = clean.max() / 2, [Path(entry["file"]).stem, clean[0], clean[1:].max()]
         print(
             "|",
             *(

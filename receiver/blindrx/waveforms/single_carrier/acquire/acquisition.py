@@ -52,6 +52,7 @@ _OFF_CENTRE = 0.2  # cycles a symbol between carrier and band: MSK fits BPSK at 
 _BEYOND = 0.1  # the range
 _ALIAS_MARGIN = 0.02
 _WEAK, _MOST_CHANCE = 0.7, 0.12  # below this efficiency, a window should be long enough for so little chance
+_BRIEF, _PLAIN = 48, 0.95  # symbols a tap, and an efficiency, below which a matched filter is tried too
 _MISFIT = 15.0  # nats
 _CLEAN = 1 / 40  # noise, over the squared spacing
 _EDGE_LEVEL = 10**-2.3
@@ -88,8 +89,31 @@ def acquire(
     layout: Layout, window: Samples, start: int, clock: Clock, last: Acquired | None, patient: bool
 ) -> Acquired | None:
     """`start` is the index of the window's first sample. If `patient`, a longer window may follow."""
-    if (prepared := prepare(layout, window, clock, last.clock_error if last else None)) is None:
+    best, own = _best_attempt(layout, window, clock, last)
+    if best and not evidence.looks_like_data(best.fit.symbols, layout.alphabet):
+        # Noise hid that this is a lead, whose carrier is the steadiest. The data comes after it.
+        end = int(best.fit.capture.sampler(best.fit.capture.symbols).whole)
+        window, start = np.ascontiguousarray(window[:, end:]), start + end
+        best, own = _best_attempt(layout, window, clock, last)
+    if best is None:
         return None
+    symbols, fit = int(window.shape[1] / layout.samples_per_symbol), best.fit
+    if found := best.conclude(start, own, patient * symbols):
+        return found
+    # A carrier that wobbles holds for too few weak symbols to prove so many taps. A matched filter has none.
+    is_brief = fit.capture.symbols < min(_BRIEF * layout.size, symbols // 2 if patient else symbols + 1)
+    return (
+        best.unsteered(fit).conclude(start, own, 0)
+        if is_brief and own.visible and worth(fit) < _PLAIN
+        else None
+    )
+
+
+def _best_attempt(
+    layout: Layout, window: Samples, clock: Clock, last: Acquired | None
+) -> tuple["_Attempt | None", Clock]:
+    if (prepared := prepare(layout, window, clock, last.clock_error if last else None)) is None:
+        return None, clock
     (capture, clock, ramp), best = prepared, None
     least = math.inf
     for kurtosis, taps in openings(capture, last.forward.design.taps if last else None):
@@ -103,19 +127,21 @@ def acquire(
         not best
         or kurtosis_of(best.fit.symbols, layout.alphabet) > least + 0.12 + 8 * layout.size / capture.symbols
     ):
-        return None
-    return best.conclude(start, clock, patient * int(window.shape[1] / layout.samples_per_symbol))
+        return None, clock
+    return best, clock
 
 
 class _Attempt:
     """One start, and the stages that improve its fit."""
 
-    def __init__(self, capture: Capture, start: Array, noise: float, ramp: float) -> None:
+    def __init__(
+        self, capture: Capture, start: Array, noise: float, ramp: float, steers: bool = True
+    ) -> None:
         self._layout = layout = capture.layout
         self._ramp, self._steady, self._freedom = ramp, float(capture.symbols), 1.0
         self._covariance = covariance_of(layout, capture.rows)
         self._inverse = self._preconditioner(LOADING)
-        self._steers = capture.symbols >= SYMBOLS_PER_TAP * layout.size
+        self._steers = steers and capture.symbols >= SYMBOLS_PER_TAP * layout.size
         self._wandered = 0
         self.fit = self._refined(capture, start, noise)
 
@@ -148,6 +174,12 @@ class _Attempt:
                 options.append((likelihood, tuned, turned * axis))
         _, tuned, turned = max(options, key=lambda option: option[0])
         return cls(tuned, turned, noise, line.ramp / m)
+
+    def unsteered(self, fit: Fit) -> "_Attempt":
+        """On the same columns, with the matched filter in place of the taps."""
+        taps = starts.matched_filter(self._layout, covariance_of(self._layout, fit.capture.rows))
+        turn = np.vdot(fir.apply(fit.capture.rows, taps)[: len(fit.decisions)], fit.decisions)
+        return _Attempt(fit.capture, taps * np.exp(1j * np.angle(turn)), fit.noise, self._ramp, steers=False)
 
     @property
     def score(self) -> float:

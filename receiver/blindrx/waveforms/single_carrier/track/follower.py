@@ -47,7 +47,7 @@ _LEAST_NOISE = 1e-7
 _FAINTEST = 0.7  # of the squared spacing: with more noise, decisions say next to nothing
 _LEGIBLE = 1 / 10  # error over the squared spacing; junk has 1/6 or more
 _LARGEST_STEP = 0.35  # of phase or level in one stride, that the loops may follow
-_LEAST_BOOST, _MOST_BOOST = 0.15, 2.5  # a deeper drop at once is the end of the signal
+_LEAST_BOOST, _MOST_BOOST = 0.4, 2.5  # a larger step at once may be another signal, or have another phase
 _SMALL_ANGLE = 0.08  # radians in a stride
 _SLIP_DEVIATIONS = 4.5  # a loop's own noise must stay this far from a slip
 _NOTICE, _ALARM = 3.0**2, 5.0**2  # squared innovations, over their variance
@@ -217,9 +217,10 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             for n in range(first, first + STRIDE):
                 work[OUTPUT, n] -= work[FED_BACK, n]
             fed = True
+        legible = error < _LEGIBLE * slicer.spacing**2 and 0.5 < power - other < 1.8
         faint, follows, rail = (
             fed or noise > _FAINTEST * slicer.spacing**2,
-            (follows or not spoiled or error < _LEGIBLE * slicer.spacing**2) and not fed,
+            (follows or not spoiled or legible) and not fed,
             rail + other,
         )
         alarmed |= spoiled and power > 0.3
@@ -252,7 +253,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             f.noise[first // STRIDE] = noise
         else:
             lock.weigh(judge, evidence[0], evidence[1], STRIDE)
-        if not faint and (not spoiled or error < _LEGIBLE * slicer.spacing**2):
+        if not faint and (not spoiled or legible):
             errors, sound = errors + min(error, 4 * noise + 1e-4) / squared(gain * boost), sound + 1
             f.noise[first // STRIDE] = error if error > 2.5 * noise else noise
             s.worsened |= spoiled
