@@ -82,7 +82,8 @@ def _look(x: Samples, settings: Settings, may_be_elsewhere: bool) -> Finding | N
     for band in (here if here or not may_be_elsewhere else bands)[:2]:
         core = spectrum.occupied(band, 0.8)
         if traits.pulsed and traits.symbol_rate:
-            found = _pulses(x, band.widened(0.1, spectrum.whole), core)
+            told = traits.symbol_rate / rate if traits.blocks else None
+            found = _pulses(x, band.widened(0.1, spectrum.whole), core, told)
             if not (rates := [one.rate * rate for one in found]):
                 continue
             centre, is_same = (
@@ -105,8 +106,11 @@ def _look(x: Samples, settings: Settings, may_be_elsewhere: bool) -> Finding | N
     return None
 
 
-def _pulses(x: Samples, band: Band, core: Band) -> list[cyclic.Pair]:
-    """The rates at which the band's strongest burst may have been sent. A staggered signal has two."""
+def _pulses(x: Samples, band: Band, core: Band, told: float | None) -> list[cyclic.Pair]:
+    """The rates at which the band's strongest burst may have been sent. A staggered signal has two.
+
+    Blocks put many lines beside that of the symbol rate, so for them the rate that was `told` comes first.
+    """
     start, end = activity(Tuner(x).tune(band), len(x)).stretches[0]
     tuner = Tuner(x[start:end])
     baseband = tuner.tune(band, cyclic.OVERSAMPLING)
@@ -114,5 +118,7 @@ def _pulses(x: Samples, band: Band, core: Band) -> list[cyclic.Pair]:
         return []
     if pair := cyclic.staggered_rate(baseband, core):
         return [pair, pair._replace(rate=pair.rate / 2)]
-    lines = cyclic.symbol_rates(tuner.tune(band, cyclic.OVERSAMPLING, True), 0.6 * core.width, band.width)
+    white = tuner.tune(band, cyclic.OVERSAMPLING, True)
+    lines = cyclic.symbol_rates(white, told * (1 - _RATE_ERROR), told * (1 + _RATE_ERROR)) if told else []
+    lines = lines or cyclic.symbol_rates(white, 0.6 * core.width, band.width)
     return [cyclic.Pair(line.frequency, cyclic.centre_of(baseband, line.frequency)) for line in lines[:1]]

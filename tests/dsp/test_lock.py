@@ -109,3 +109,22 @@ def test_the_judge_coasts_only_so_far():
         lock.coast(judge, 128)
         verdicts.append(lock.verdict(judge))
     assert verdicts == [lock.DOUBTFUL | lock.SPOILED] * 2 + [lock.LOST]
+
+
+def test_evidence_that_repeats_counts_only_once():
+    qpsk = alphabet_of("qpsk")
+    z = symbols(qpsk, 0.5, 4000)
+    assert evidence.verified(z, 0.5, qpsk, fitted=32)
+    assert not evidence.verified(np.resize(z[:480], 4000), 0.5, qpsk, fitted=32)
+
+
+def test_16qam_that_is_a_sum_of_qpsk_is_refused():
+    first, second = np.random.default_rng(0).choice(alphabet_of("qpsk").points, (2, 2000)) / 5**0.5
+    assert evidence.verified(2 * first + second, 0.01, alphabet_of("16qam"))
+    assert not evidence.verified(2 * first + np.roll(first, 3), 0.01, alphabet_of("16qam"))
+
+
+def test_weak_qam_ends_where_fm_begins():
+    qam = alphabet_of("16qam")
+    z = np.r_[symbols(qam, 0.5, 512), np.exp(9j * noise(5, 2000).real) + 0.1 * noise(6, 2000)]
+    assert evidence.extent(z[None], np.full((1, len(z)), 0.1), qam) == pytest.approx(512, abs=40)

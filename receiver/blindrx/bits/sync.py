@@ -34,7 +34,7 @@ class SyncSearch:
         self._length, self._errors = len(settings.word), settings.allowed_errors
         self._word = int.from_bytes(int(settings.word, 2).to_bytes(8), signed=True)
         self._size = mapping.bits_per_symbol
-        has_image = len(mapping.mirrored) and mapping.points.imag.any()
+        has_image = bool(len(mapping.mirrored) and mapping.points.imag.any())
         if has_image and settings.differential:  # a point on a sector's edge is mirrored into the next sector
             has_image = not mapping.sectors[mapping.mirrored[mapping.sectors == 0]].any()
         mirrors = (False, True) if has_image and not known else (False,)

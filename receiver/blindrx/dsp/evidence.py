@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from blindrx.arrays import Array, Floats
 from blindrx.dsp import classify, lock
@@ -23,6 +23,7 @@ _COMPARED = 512  # symbols in which I and Q are compared
 _MOST_REPETITION = 0.7  # correlation of the decisions with themselves
 _BENEFIT = 4.0  # nats by which the end of a signal may fall short of the likeliest place
 _NEIGHBOURS = 9  # symbols over which damage is measured
+_ENVELOPE = 128  # symbols over which the spread of the power is measured
 _NOISIER = 4.0 ** np.arange(1, 12)
 
 
@@ -67,6 +68,8 @@ def verified(
     powers = np.broadcast_to(noise, rows.shape)
     needed = lock.PROVEN + _SEARCHED + math.log(rows.shape[1])
     over_noise, over_phase = of(rows, powers, alphabet).sum(2).min(1)
+    if min(over_noise, over_phase) > needed and np.mean(powers) > 4 * CERTAIN * alphabet.spacing**2:
+        over_noise, over_phase = np.array([over_noise, over_phase]) * _fresh_share(rows[0], alphabet)
     if not (over_noise > needed + 4 * fitted + moves and over_phase > needed + 1.5 * fitted + moves):
         return False
     for row, power in zip(rows, powers, strict=True):
@@ -80,6 +83,16 @@ def verified(
         ):
             return False
     return True
+
+
+def _fresh_share(z: Array, alphabet: Alphabet) -> float:
+    """Less than 1 if even the errors repeat, as in a short recording on a loop: evidence counts only once."""
+    errors = z - alphabet.decide(z)
+    errors = errors.real if alphabet.is_real else errors
+    correlation = abs(fft.ifft(power_of(fft.fft(errors, fft.next_fast_len(2 * len(z))))))
+    lags = np.arange(_NEIGHBOURS, 3 * len(z) // 4)
+    periods = lags[correlation[lags] > _MOST_REPETITION * correlation[0] * (1 - lags / len(z))]
+    return float(periods[0] / len(z)) if len(periods) else 1.0
 
 
 class Alias(NamedTuple):
@@ -170,8 +183,19 @@ def extent(z: Array, noise: Array, alphabet: Alphabet, least: float = -math.inf)
     np.cumsum(of(z, noise, alphabet).sum(1), axis=1, out=sums[:, 1:])
     # The second test cannot tell a fade from a signal, but it does show a lost carrier.
     end = np.flatnonzero(sums[1] >= sums[1].max() - lock.PROVEN)[-1] + 1
+    end = min(end, _before_steady_envelope(z, noise, alphabet) + 1)
     end = np.flatnonzero(sums[0, :end] >= sums[0, :end].max() - _BENEFIT)[-1]
     return int(end) if sums[:, end].min() >= least else 0
+
+
+def _before_steady_envelope(z: Array, noise: Array, alphabet: Alphabet) -> int:
+    """FM on the middle ring of weak QAM is hardly evidence either way, but its power varies too little."""
+    if alphabet.is_psk or alphabet.is_real or (blocks := z.shape[1] // _ENVELOPE) < 2:
+        return int(z.shape[1])
+    power, usual = power_of(z[0, : blocks * _ENVELOPE]).reshape(blocks, -1), float(np.median(noise))
+    expected = (alphabet.kurtosis - 1 + usual * (2 + usual)) / (1 + usual) ** 2
+    is_steady = power.var(1) < 0.4 * expected * power.mean(1) ** 2
+    return int(is_steady.argmax()) * _ENVELOPE if is_steady.any() else int(z.shape[1])
 
 
 def best_part(gains: Array) -> tuple[int, int]:
