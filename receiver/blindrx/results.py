@@ -101,3 +101,8 @@ class Status:
     """What a `protocol` last found by trial, such as its `code_rate`."""
     constellation: str | None = None
     """The last one that it learned, if set to. One with no name is "unknown", and has `points`."""
+
+
+def listed_points(constellation: str) -> list[tuple[float, float]] | None:
+    """For messages and JSON: I and Q of each point, where the name alone does not fix them."""
+    return [(point.real, point.imag) for point in getattr(constellation, "points", ())] or None

@@ -16,8 +16,9 @@ from blindrx.bits.settings import BitsSettings
 from blindrx.cli import options
 from blindrx.cli.main import Failure
 from blindrx.cli.terminal import Stop, counted, progress, say, scaled
+from blindrx.constellations import UNKNOWN
 from blindrx.protocols.text import describe
-from blindrx.results import FRAME_OUTCOMES, Status
+from blindrx.results import FRAME_OUTCOMES, Status, listed_points
 from blindrx.service.settings import StreamSettings
 from blindrx.settings import Settings, SettingsError, fold_case, wrong
 from blindrx.timeline import Stamp, iso_time
@@ -68,9 +69,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    started, job = time.perf_counter(), None
+    from numba.core import event
+
+    started, job, compiling = time.perf_counter(), None, event.TimingListener()
     try:
-        with ExitStack() as resources, Stop() as stop:
+        with (
+            ExitStack() as resources,
+            Stop() as stop,
+            event.install_listener("numba:compiler_lock", compiling),
+        ):
             job = _Job(args, resources)
             if not job.receive(stop):
                 say(_NOTHING_WRITTEN)
@@ -89,7 +96,9 @@ def run(args: argparse.Namespace) -> int:
     if not job.is_written:
         say("blindrx decode: stopped before any lock, so nothing was written")
     elif not args.quiet:
-        say(job.summary(report, time.perf_counter() - started))
+        say(
+            job.summary(report, time.perf_counter() - started - (compiling.duration if compiling.done else 0))
+        )
     return 0
 
 
@@ -267,6 +276,11 @@ class _Job:
         result.writer.write(output, stamp)
         if "settings" not in (run := result.writer.runs[-1]):
             run |= {"file": self._name, "settings": result.describe(output)}
+            if output.settings and output.settings.constellation == UNKNOWN:
+                run |= {
+                    "constellation": str(output.constellation),
+                    "points": listed_points(output.constellation),
+                }
         if result.settings is None:
             result.settings = output.settings
             if not number:

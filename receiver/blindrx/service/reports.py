@@ -41,6 +41,7 @@ class StreamStatus:
     warnings: tuple[str, ...] = ()
     waveform: str | None = None
     constellation: str | None = None
+    points: list[tuple[float, float]] | None = None
     sample_rate: float | None = None
     center_offset: float | None = None
     frequency: float | None = None

@@ -11,7 +11,7 @@ import zmq
 
 from blindrx.channels.channel import Channel, carrier_of
 from blindrx.channels.splitter import Splitter
-from blindrx.results import Output, Status
+from blindrx.results import Output, Status, listed_points
 from blindrx.service.config import StreamConfig
 from blindrx.service.reports import Snapshot, StreamOrders, StreamStatus, Tally
 from blindrx.service.worker.intake import Complaints, log_of
@@ -213,13 +213,15 @@ class Stream:
             (channel.receiver.waveform, channel.receiver.settings) if channel else (None, None)
         )
         offset = channel.center_offset if channel else None
+        alphabet = status.constellation or (settings.traits.fixed_constellation if settings else None)
         gliding = settings.center_offset - offset if settings and offset is not None else 0.0
         return StreamStatus(
             locked=locked,
             reason=status.reason if flowing or self._retry_at or not self.is_open else silence,
             warnings=status.warnings + self._tuning.warnings if flowing else (),
             waveform=waveform or self.config.waveform,
-            constellation=settings.traits.fixed_constellation if settings else None,
+            constellation=str(alphabet) if alphabet else None,
+            points=listed_points(alphabet) if alphabet else None,
             sample_rate=self.sample_rate,
             center_offset=offset,
             frequency=self._tuning.frequency,
