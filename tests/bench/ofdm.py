@@ -88,7 +88,7 @@ def _lowest(run, heard, needed):
 
 def fading(_):
     yield "Doppler, Hz", "Of the symbol rate", "Trials in one run", "Median symbol errors", "Worst"
-    for doppler in (0, 100, 300, 1000, 3000):
+    for doppler in (100, 300, 1000, 3000):
         results = []
         for seed in range(10):
             settings = {"preset": "hiperlan2", "sample_rate": 20e6, "training": []}

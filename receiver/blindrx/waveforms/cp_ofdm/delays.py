@@ -119,7 +119,7 @@ class Delays:
     def _profile(self, filled: Array) -> Array:
         paths = power_of(fft.ifft(filled * self._taper, 2 * self._layout.fft_size)).sum(0)
         # Noise lies at every delay. Its lower quartile is 0.29 of its mean, and little is 4 times that.
-        floor = min(4 / 0.29 * np.quantile(paths, 0.25), 0.01 * paths.max())
+        floor = min(4 / 0.29 * np.partition(paths, len(paths) // 4)[len(paths) // 4], 0.01 * paths.max())
         profile = np.maximum(paths.take(self._steps, mode="wrap") - floor, 0) + 1e-30 * self.flat
         return np.asarray(profile / profile.sum())
 

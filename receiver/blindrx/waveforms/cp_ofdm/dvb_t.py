@@ -28,6 +28,7 @@ class DvbTDemodulator(contract.Demodulator):
             if settings.fft_size in (None, size) and settings.prefix in (None, size // guard)
         ]
         first = self._receiver(*self._modes[0])
+        self._examined: tuple[Samples | None, tuple[float, tuple[int, int]]] = None, (0.0, self._modes[0])
         edge = min(settings.traits.band[1] + _TUNING * settings.rate, 0.488 * settings.sample_rate)
         periods = [sum(mode) for mode in self._modes]
         least, most = _WINDOW * periods[0], _WINDOW * max(2 * periods[0], *periods)
@@ -42,7 +43,12 @@ class DvbTDemodulator(contract.Demodulator):
 
     def _likeliest(self, window: Samples) -> tuple[float, tuple[int, int]]:
         """A shorter guard's prefixes drift through the fold of a longer one, and the other way round."""
-        return max((Guards(self._receiver(*mode).layout, window).contrast(), mode) for mode in self._modes)
+        if window is not self._examined[0]:
+            self._examined = (
+                window,
+                max((Guards(self._receiver(*mode).layout, window).contrast(), mode) for mode in self._modes),
+            )
+        return self._examined[1]
 
     def detect(self, window: Samples) -> bool:
         return self._likeliest(window)[0] > 1

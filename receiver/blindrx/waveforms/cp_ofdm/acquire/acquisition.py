@@ -126,9 +126,23 @@ class Acquirer:
                 if patient and self._needs_more(fit):
                     return None
                 fit, is_settled = self._untwist(symbols, fit)
-                if self._verified(found := self._polish(symbols, fit), patient):
+                if self._verified(found := self._polish(symbols, fit), patient) and self._set_upright(fit):
                     return replace(found, is_settled=is_settled)
         return None
+
+    def _set_upright(self, fit: Fit) -> bool:
+        """Settles the rotation on the symbols that fitted, since the others may have swayed it."""
+        layout = self._layout
+        if layout.grid.has_weak_training and not len(layout.piloted):
+            matches = fit.symbols @ layout.training[0].conj() / power_of(layout.training[0]).sum()
+            if abs(best := matches[abs(matches).argmax()]) > 0.9:
+                fit.turn(best / abs(best))
+        if not fit.signed or (fit.usable & (fit.training >= 0)).any():
+            return True
+        signs = np.sign(np.sum(fit.symbols * fit.cells.values.conj(), axis=1).real) * fit.usable
+        if first_channel.agreement(self._layout, signs) < 0:
+            fit.turn(-1)
+        return not first_channel.too_few_signs(self._layout, signs)
 
     def _needs_more(self, fit: Fit) -> bool:
         """Whether the signal is so weak that a longer window would give a safer start."""

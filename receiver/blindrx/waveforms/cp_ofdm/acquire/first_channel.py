@@ -11,6 +11,8 @@ from blindrx.waveforms.cp_ofdm.acquire.ambiguity import Measurement
 from blindrx.waveforms.cp_ofdm.acquire.synchronise import combine_blindly, without_modulation
 from blindrx.waveforms.cp_ofdm.layout import Cells, Layout
 
+_TELLING_REACH = 0.3  # cycles from one carrier to the next, at a delay of the whole prefix
+
 
 def find_training(layout: Layout, spectra: Array) -> Array:
     """For each symbol, which training symbol it is, or -1.
@@ -20,14 +22,17 @@ def find_training(layout: Layout, spectra: Array) -> Array:
     """
     rows, count = len(layout.training), spectra.shape[1]
     found = np.full(count, -1)
-    if not 0 < rows < count:
+    if not 0 < rows < count or layout.grid.has_weak_training:  # that fits as data, and data may pass for it
         return found
     agreement = np.zeros(count - rows + 1)
     for row, values in enumerate(layout.training):
         filled = np.flatnonzero(values)
         gains = spectra[:, row : row + len(agreement), filled] / values[filled]
         pairs = np.sum(gains[..., 1:] * gains[..., :-1].conj(), axis=0)
-        agreement += (abs(pairs.sum(1)) / (abs(pairs).sum(1) + 1e-30)) ** 2 / rows
+        # Data that differ from it in every second sign agree too, as through a delay far beyond the prefix.
+        reach = np.median(np.diff(layout.used[filled])) * layout.prefix / layout.fft_size
+        is_near = (reach > _TELLING_REACH) | ((pairs.sum(1) * np.exp(1j * np.pi * reach)).real > 0)
+        agreement += is_near * (abs(pairs.sum(1)) / (abs(pairs).sum(1) + 1e-30)) ** 2 / rows
     least = max(0.45, 10 / (rows * np.count_nonzero(layout.training, axis=1).min()))
     while agreement.max() > least:
         first = int(agreement.argmax())
@@ -57,17 +62,17 @@ def follow_pilots(layout: Layout, spectra: Array, noise: float, is_data: Array) 
         phases[:] = 0
     signs = np.zeros(count)
     signs[is_data] = np.copysign(1, (common * np.exp(-1j * phases)).real)
-    signs = -signs if _agreement(layout, signs) < 0 else signs
+    signs = -signs if agreement(layout, signs) < 0 else signs
     return np.interp(np.arange(count), np.flatnonzero(is_data), phases), signs
 
 
 def too_few_signs(layout: Layout, signs: Array) -> bool:
     """Whether these leave the channel's sign open, though more of the polarity sequence would settle it."""
-    telling = len(layout.polarity) and _agreement(layout, layout.polarity)
-    return bool(telling and not _agreement(layout, signs))
+    telling = len(layout.polarity) and agreement(layout, layout.polarity)
+    return bool(telling and not agreement(layout, signs))
 
 
-def _agreement(layout: Layout, signs: Array) -> float:
+def agreement(layout: Layout, signs: Array) -> float:
     """How much better the signs follow the polarity sequence than its negative, from any place in it."""
     polarity = layout.polarity if len(layout.polarity) else np.ones(1)
     folded = np.bincount(np.arange(len(signs)) % len(polarity), signs, len(polarity))

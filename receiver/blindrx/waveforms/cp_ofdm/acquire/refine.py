@@ -88,6 +88,10 @@ class Fit:
             turned, response = self._model()
             self._step(modes, (turned - response * values) * values.conj(), weights, weights)
 
+    def turn(self, by: complex) -> None:
+        """Moves a rotation from the symbols into the channel."""
+        self.channel, self.slope, self.symbols = self.channel * by, self.slope * by, self.symbols / by
+
     def restart(self, modes: Modes) -> None:
         """After `reread`: smooths the channel, and finds its slope, on the decisions that were kept."""
         (turned, response), energy = self._model(), power_of(self.symbols) + self._variances

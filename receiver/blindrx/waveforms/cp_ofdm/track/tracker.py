@@ -30,12 +30,12 @@ from blindrx.waveforms.cp_ofdm.track.loop import (
 from blindrx.waveforms.cp_ofdm.track.reader import BATCH, reader, transform_ahead
 
 # Upkeep comes after this many symbols, and then at doubling intervals up to the second figure.
-_FIRST_UPKEEP, _UPKEEP_INTERVAL = 96, 1536
+_FIRST_UPKEEP, _UPKEEP_INTERVAL = 96, 3072
 _MOST_CLOCK_ERROR = 1e-3
 _CLOCK_DEVIATIONS = 3.0
 _MOST_COASTED = 8  # spoiled symbols in a row
 _LOOSE_PARTS = "parts of the band have no pilots, and may be a quarter turn apart from the rest"
-_RENEWAL_INTERVAL, _MOST_MODE_POWER = 16 * _UPKEEP_INTERVAL, 4.0  # modes that suit the channel have 1
+_RENEWAL_INTERVAL, _MOST_MODE_POWER = 8 * _UPKEEP_INTERVAL, 4.0  # modes that suit the channel have 1
 
 
 class Run(NamedTuple):
@@ -144,9 +144,9 @@ class JointTracker:
         resampling = needs_resampling(self._layout.grid, step)
         length, span = self._layout.fft_size + self._layout.tail, self._loops.span
         reach = length * step + (self._room if resampling or self._INTERPOLATES else 1)
-        count = max(
-            self._layout.symbols_within(self._loops.row, (view.end - whole - fraction - reach) / step) + 1, 0
-        )
+        layout, spare = self._layout, (view.end - whole - fraction - reach) / step
+        last = spare // layout.period if layout.is_regular else layout.symbols_within(self._loops.row, spare)
+        count = max(int(last) + 1, 0)
         return min(count if final else count // span * span, self._upkeep_at - self._done)
 
     def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
@@ -251,7 +251,9 @@ class JointTracker:
 
     def estimates(self) -> Estimates:
         layout, step = self._layout, self._clock.step
-        mer = mer_db(self._errors()[layout.data])
+        errors = self._errors()[layout.data]
+        # This is called for every chunk, and with no carrier in a null it needs no median.
+        mer = mer_db(errors) if errors.max() > 1 else -10 * math.log10(errors.sum() / len(errors) + 1e-12)
         return Estimates(mer, self._clock.frequency * layout.rate, (1 / step - 1) * 1e6, self._warnings)
 
     def channel(self) -> Samples:
