@@ -32,6 +32,7 @@ _MOST_RATES = 5
 _CLOCK_RANGE = 0.01
 _TRIAL_SYMBOLS = 4096
 _SURELY_TWO_DB = 12.0  # four levels, taken for two, have an MER of 3 dB
+_SURE_DB = {2: 6.0, 4: 12.0}  # by levels. A discriminator can make a poorer FSK than this of noisy PSK
 _WIDE = 3.0  # symbol rates of deviation, from which the receiver is told
 _LOWEST_TONES = 0.45  # symbol rates from 0 Hz to the centre of real tones. Lower down, it is baseband
 _LEAST_BASS = 0.5  # the response at a tenth of the rate, over its peak
@@ -177,8 +178,7 @@ def in_band(
             continue
         if (high - low) / 2 > _WIDE * clock.rate:
             guess["deviation"] = float(f"{(high - low) / 2 * hertz:.2g}")
-        if lock := _confirm(
-            trials, samples, Clock(clock.score, clock.rate / step, clock.place * step), guess
-        ):
+        lock = _confirm(trials, samples, Clock(clock.score, clock.rate / step, clock.place * step), guess)
+        if lock and lock.mer_db > _SURE_DB[int(lock.values["levels"])]:
             return lock
     return None

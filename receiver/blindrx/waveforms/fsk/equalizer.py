@@ -52,6 +52,8 @@ class State(Record):
     noise: float
     """The variance of z."""
     age: int
+    benefit: float
+    """The variance without feedback, over that."""
 
 
 class Equalizer(NamedTuple):
@@ -69,10 +71,12 @@ class Results(NamedTuple):
     """(symbols, SIZE)."""
 
 
-def new_equalizer(taps: Array, linear: Array, gain: float, baseline: float, noise: float) -> Equalizer:
+def new_equalizer(
+    taps: Array, linear: Array, gain: float, baseline: float, noise: float, benefit: float = 1.0
+) -> Equalizer:
     regressors = (np.arange(SIZE) == _CONSTANT).astype(np.float32)
     return Equalizer(
-        State.new(gain=gain, baseline=baseline, noise=noise),
+        State.new(gain=gain, baseline=baseline, noise=noise, benefit=benefit),
         taps.astype(np.float32),
         linear.astype(np.float32),
         regressors,
@@ -99,9 +103,9 @@ def rebase(e: Equalizer, baseline: float) -> None:
 
 
 @inline
-def evidence_of(z: v.Vector, noise: float, slicer: Slicer) -> v.Vector:
+def evidence_of(z: v.Vector, noise: v.Vector, slicer: Slicer) -> v.Vector:
     """Over Gaussian noise, for symbols of that variance."""
-    symbol, power = (z, v.zeros()), v.splat(lock.judged_noise(2 * noise, slicer))
+    symbol, power = (z, v.zeros()), v.maximum(noise + noise, v.splat(lock.judged_noise(0.0, slicer)))
     return lock.over_noise(symbol, soften(symbol, slicer, power)[2], power, slicer)
 
 
@@ -110,6 +114,8 @@ def equalize(e: Equalizer, y: F4_1D, count: int, slicer: Slicer, out: Results, a
     """Symbol n is centred on y[2n + CENTRE], and goes to place at + n."""
     s, x, taps = e.state, e.regressors, e.taps
     noise, lane = v.splat(2 * s.noise), v.load(_LANES, 0)
+    # One vector weighs z, the linear output, and that half a symbol later.
+    noises = v.where_less(lane, v.splat(1), v.splat(s.noise), v.splat(s.noise * s.benefit))
     gain, loudest = np.float32(s.gain), np.float32(_LOUDEST)
     for n in range(count):
         row, baseline = out.regressors[at + n], np.float32(s.baseline)
@@ -131,7 +137,7 @@ def equalize(e: Equalizer, y: F4_1D, count: int, slicer: Slicer, out: Results, a
         means, variances, _ = soften(lanes.spread(complex(z)), slicer, noise)
         mean = v.lane(means[0], 0)
         three = v.where_less(lane, v.splat(1), v.splat(z), v.splat(on_time))
-        weighed = evidence_of(v.where_less(lane, v.splat(2), three, v.splat(midway)), s.noise, slicer)
+        weighed = evidence_of(v.where_less(lane, v.splat(2), three, v.splat(midway)), noises, slicer)
         stronger = _CLOCK_LINE * (min(float(on_time) ** 2, _LOUDEST) - min(float(midway) ** 2, _LOUDEST))
         against = min(v.lane(weighed, 2) - v.lane(weighed, 1) - stronger, -lock.OUTLIER)
         out.rows[OUTPUT, at + n], out.rows[MEAN, at + n] = z, mean

@@ -59,6 +59,11 @@ class Fit(NamedTuple):
         """The carrier, in symbol rates."""
         return self.tuning.centre + float(self.y.mean() - self.results.rows[MEAN].mean() / self.gain)
 
+    @property
+    def benefit(self) -> float:
+        """By how much feedback divides the noise."""
+        return max(self.linear.noise / self.design.noise, 1.0)
+
     def moments(self) -> Moments:
         return Moments.of(self.results, np.maximum(self.data, _PATTERN_WEIGHT), self.design.noise)
 
@@ -121,7 +126,7 @@ class Fitter(NamedTuple):
     def _equalized(self, fit: Fit) -> Fit:
         results = eq.new_results(fit.length)
         equalizer = eq.new_equalizer(
-            fit.design.taps, fit.linear.taps, fit.gain, fit.baseline, fit.design.noise
+            fit.design.taps, fit.linear.taps, fit.gain, fit.baseline, fit.design.noise, fit.benefit
         )
         eq.equalize(equalizer, fit.y, fit.length, self.layout.alphabet.slicer, results, 0)
         return fit._replace(results=results, data=eq.is_data(results.rows[OUTPUT]))

@@ -191,7 +191,7 @@ def _judge(f: Follower, at: int, count: int) -> None:
         # The noise behind a discriminator rises steeply in a fade, while the eye is still open.
         evidence = 0.0
         for n in range(at, at + count):
-            evidence += v.lane(evidence_of(v.splat(rows[OUTPUT, n]), whole_error, slicer), 0)
+            evidence += v.lane(evidence_of(v.splat(rows[OUTPUT, n]), v.splat(whole_error), slicer), 0)
         if f.judge.coasted > TILE or not evidence > _STILL_OPEN * count:
             lock.coast(f.judge, count)
             _steer_clock(f, 0.0, 0.0, state.noise)

@@ -38,7 +38,9 @@ _MEMORY = 4096  # symbols
 _CARRIER_SECONDS = 0.25  # over which the reported carrier is averaged
 _IDLE, _ONE_SIDED = 48, 0.9  # so many symbols of one sign before a burst are a bare carrier
 _FEEDBACK_GAIN = 0.97
-_BENEFIT = 5.0  # nats by which the end of a burst may fall short of the likeliest place
+_BENEFIT = 8.0  # nats by which the end of a burst may fall short of the likeliest place
+# Symbols for a unit of noise. A weak burst fades in and out, and a code may recover what no evidence shows.
+_GRACE, _MOST_GRACE = 200, 48
 _TIMING_DOUBT = 0.04  # symbols, at each end of what was fitted
 
 
@@ -50,6 +52,7 @@ class _Place(NamedTuple):
     baseline: float
     """Of complex samples, this is the carrier."""
     noise: float
+    """Without feedback."""
 
 
 class Tracker:
@@ -137,7 +140,9 @@ class Tracker:
         """How many of these symbols still belong to the signal that came before them."""
         sums = np.concatenate([[0.0], np.cumsum(on_time)])
         end = np.flatnonzero(sums >= sums.max() - _BENEFIT)[-1]
-        return evidence.extent(z[None, :end] + 0j, noise[None, :end], self._layout.alphabet) if end else 0
+        if end:
+            end = evidence.extent(z[None, :end] + 0j, noise[None, :end], self._layout.alphabet)
+        return min(int(end + min(_GRACE * noise[end - 1], _MOST_GRACE)), len(z)) if end else 0
 
     def _new_follower(self, view: View, place: _Place, direction: int) -> Follower:
         layout, fit = self._layout, self._found.fit
@@ -145,14 +150,19 @@ class Tracker:
         spacing, sign = direction * place.period, 1 if layout.discriminated else direction
         first = place.position - CENTRE / 2 * spacing
         detector = new_detector(layout, fit.tuning._replace(centre=centre), first, spacing)
-        linear = fit.linear.taps.copy()
+        linear, benefit = fit.linear.taps.copy(), fit.benefit if direction > 0 else 1.0
         linear[:FORWARD] = linear[:FORWARD][::direction]
         y = np.zeros(2 * (HISTORY + TILE), np.float32)
         detect(detector, *view, y, 0, HISTORY)
         return Follower(
             detector,
             eq.new_equalizer(
-                fit.design.taps if direction > 0 else linear, linear, sign * fit.gain, baseline, place.noise
+                fit.design.taps if direction > 0 else linear,
+                linear,
+                sign * fit.gain,
+                baseline,
+                place.noise / benefit,
+                benefit,
             ),
             Clock.new(timing=_TIMING_DOUBT**2, rate=(2 * _TIMING_DOUBT * TILE / fit.length) ** 2),
             Carrier.new(rate=min(TILE / (_CARRIER_SECONDS * layout.symbol_rate), 1 / 8)),
@@ -211,6 +221,7 @@ class Tracker:
         helps = fed_back.noise < _FEEDBACK_GAIN * linear.noise
         is_better = helps and is_safe(2 * max(fed_back.noise, noise / 1.5), self._layout.alphabet)
         equalizer.taps[:], equalizer.linear[:] = fed_back.taps if is_better else linear.taps, linear.taps
+        equalizer.state.benefit = linear.noise / fed_back.noise if is_better else 1.0
 
 
 def _nothing(position: float, verdict: int) -> Stretch:
