@@ -50,6 +50,12 @@ def test_any_index_off_centre_with_the_higher_frequency_positive(levels, index, 
     assert_one_run(in_noise(x, esn0_db), sent, IQ, 6, levels=levels)
 
 
+def test_a_large_index_in_noise_does_not_click():
+    """Behind a hard limiter, one symbol in 200 is wrong here."""
+    sent = symbols(1, 6000)
+    assert_one_run(in_noise(modulated(sent, 2, smoothing=0.01), 12), sent, IQ, 12)
+
+
 def test_a_deviation_that_is_given_may_be_wider():
     sent = symbols(1, 1000)
     x = in_noise(modulated(sent, 20, 40), 26, 40)

@@ -3,9 +3,11 @@
 Audio is only filtered and resampled. Complex samples are mixed down, pass a channel filter, and are taken M
 times a symbol. A limiter-discriminator with integrate-and-dump follows:
 
-    y[k] = Σ arg Σ x[m]·conj(x[m − 1]) / π,        over the M/2 samples of a half symbol, and over antennas
+    p[m] = Σ x[m]·conj(x[m − 1]) over antennas,        y[k] = Σ w[m]·arg p[m] / π over a half symbol
 
-which is the mean frequency in symbol rates.
+With w = 1 that is the mean frequency in symbol rates. But where noise cancels the signal, the phase may slip
+by a turn, and at a large index such a click is a wrong symbol that looks certain. A soft limiter discounts
+those moments: w = (1 + κ)·|p| / (|p| + κ·mean |p|).
 """
 
 import math
@@ -17,7 +19,7 @@ from blindrx.arrays import Floats, aligned
 from blindrx.dsp import resample
 from blindrx.dsp.buffer import SLACK, View
 from blindrx.dsp.jit.kernel import either, entry
-from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, Record
 from blindrx.dsp.lines import power_of
 from blindrx.dsp.loops import new_sampler
 from blindrx.waveforms.fsk.layout import AUDIO_BAND, Layout
@@ -25,6 +27,7 @@ from blindrx.waveforms.single_carrier.sampling import Course, Sampling, fill
 
 _COLUMNS = 128  # that `fill` makes at a time
 _SKIRT = 0.3  # of the channel filter, on each side of its edge, as a share of its width
+_LEVEL_SYMBOLS = 8
 _REJECTION_DB = 50.0
 _PHASES_PER_SYMBOL = 256
 _OVERSAMPLING = 2.8  # M over the filter's width, so that a step in phase stays below half a turn
@@ -36,12 +39,22 @@ class Tuning(NamedTuple):
     centre: float = 0.0
     width: float = 0.0
     """On each side, at −6 dB."""
+    softness: float = 0.0
+    """κ of the limiter."""
+
+
+class Limiter(Record):
+    softness: float
+    level: float
+    """The running mean of |p|."""
+    samples: int
 
 
 class Detector(NamedTuple):
     sampling: Sampling
     per_symbol: int
     """M, which is 2 for audio and for nothing else."""
+    limiter: Limiter
     rows: C8_2D
     previous: C8_1D
     """The last sample of each antenna."""
@@ -72,7 +85,13 @@ def new_detector(layout: Layout, tuning: Tuning, first: float, period: float, or
     scratch = aligned(layout.antennas, span // 8 * 8), aligned(layout.antennas, 2 * _COLUMNS + SLACK)
     sampling = Sampling(sampler, Course.new(backward=sign < 0), table, np.zeros(0, np.complex64), *scratch)
     rows = aligned(2 * layout.antennas, _COLUMNS + SLACK)
-    return Detector(sampling, per_symbol, rows, np.zeros(layout.antennas, np.complex64))
+    return Detector(
+        sampling,
+        per_symbol,
+        Limiter.new(softness=tuning.softness),
+        rows,
+        np.zeros(layout.antennas, np.complex64),
+    )
 
 
 @either
@@ -96,7 +115,7 @@ def period(d: Detector) -> float:
 @entry
 def detect(d: Detector, data: C8_2D, origin: int, end: int, y: F4_1D, at: int, symbols: int) -> None:
     """Writes the next two values for each of so many symbols. Outside the samples there is silence."""
-    rows, half = d.rows, d.per_symbol // 2
+    rows, limiter, half = d.rows, d.limiter, d.per_symbol // 2
     columns, taken, total = symbols * half, 0, 0.0
     for done in range(0, columns, _COLUMNS):
         count = min(columns - done, _COLUMNS)
@@ -109,7 +128,12 @@ def detect(d: Detector, data: C8_2D, origin: int, end: int, y: F4_1D, at: int, s
             for antenna in range(len(data)):
                 x = rows[2 * antenna + (m & 1), m >> 1]
                 product, d.previous[antenna] = product + x * d.previous[antenna].conjugate(), x
-            total += math.atan2(product.imag, product.real) if product else 0.0
+            step = math.atan2(product.imag, product.real) if product else 0.0
+            if limiter.softness:
+                size, limiter.samples = abs(product), limiter.samples + 1
+                limiter.level += (size - limiter.level) / min(limiter.samples, _LEVEL_SYMBOLS * d.per_symbol)
+                step *= (1 + limiter.softness) * size / (size + limiter.softness * limiter.level + 1e-30)
+            total += step
             taken += 1
             if taken == half:
                 y[at], at, taken, total = total / math.pi, at + 1, 0, 0.0

@@ -25,6 +25,8 @@ _ENOUGH_DATA = 256  # symbols. With fewer, a burst that goes on is left to the n
 _ROUNDS, _FEEDBACK_ROUNDS = 10, 8
 _MOST_TRIES = 4
 _HOPELESS = 0.01  # nats a symbol
+_WIDE, _WIDE_SKIRT = 0.44, 0.85  # symbol rates of deviation, and the share of it that the filter adds
+_DEEP_FADE, _OFTEN = 0.2, 0.01  # of the mean power, and of the time
 _CLEAN = 1e-3  # of the squared spacing: with less noise, a wider filter has nothing to gain
 # In the variance of the amplitude. A narrow filter gives FSK up to 0.045, but only where its eye is clear.
 _WEAK_EXCESS, _CLEAR_EXCESS = 0.025, 0.08
@@ -109,13 +111,25 @@ def _with_feedback(fitter: Fitter, linear: Fit) -> Fit:
     return max([linear, *safe], key=lambda fit: fit.evidence)
 
 
+def _may_click(fitter: Fitter, fit: Fit) -> bool:
+    power = envelope(fitter.layout, fitter.view, fit.tuning, fit.first, fit.period, fit.length)
+    return bool(np.mean(power < _DEEP_FADE * power.mean()) > _OFTEN)
+
+
 def _best_filter(fitter: Fitter, fit: Fit) -> Fit:
     """Centres the channel filter, and then narrows or widens it for as long as that helps."""
     layout = fitter.layout
     fits = channel.room(layout, fitter.view.between(0, fitter.view.end))
 
     # A filter that cuts into a tone works only until the carrier or the echoes move.
-    outermost = layout.alphabet.slicer.edge / fit.gain
+    outermost = layout.alphabet.slicer.edge * fit.deviation
+    if layout.alphabet.size == 2 and outermost > _WIDE and _may_click(fitter, fit):
+        # The error power hardly shows clicks, so it cannot choose this filter.
+        width = channel.rung(outermost + min(_WIDE_SKIRT * outermost, 1.0))
+        if fits(Tuning(fit.centre, width)):
+            soft = fitter.improve(fitter.retuned(fit, width, channel.SOFT), _ROUNDS)
+            if is_safe(2 * soft.design.noise, layout.alphabet) or soft.evidence > fit.evidence:
+                return soft
 
     def tried(fit: Fit, factor: float) -> Fit:
         return fitter.improve(fitter.retuned(fit, channel.rung(fit.tuning.width * factor)), 2)
@@ -164,7 +178,7 @@ def _verified(layout: Layout, fit: Fit, linear: Fit) -> bool:
     data, rows, noise = fit.data, fit.results.rows, fit.design.noise
     if data.sum() < FEWEST_DATA or abs(fit.period / layout.samples_per_symbol - 1) > 1.2 * CLOCK_RANGE:
         return False
-    if not layout.discriminated and abs(fit.centre) > 1.1 * CARRIER_RANGE * max(1 / fit.gain, 1):
+    if not layout.discriminated and abs(fit.centre) > 1.1 * CARRIER_RANGE * max(fit.deviation, 1):
         return False
     # A tone has two levels too, but each of its symbols follows from those before.
     signs = sliding_window_view(np.sign(rows[OUTPUT]), _PREDICTOR + 1)[data[_PREDICTOR:]]

@@ -13,6 +13,8 @@ from blindrx.waveforms.fsk.layout import CARRIER_RANGE, Layout
 
 NARROWEST, RUNG = 0.4, 1.15
 """Widths are NARROWEST·RUNGⁿ symbol rates, so that few filters are ever designed."""
+SOFT = 2.0
+"""κ of the limiter, for two levels that lie a symbol rate or more apart."""
 _USUAL = 0.7  # suits an index of 0.3 to 1.2
 _SKIRT = 0.4  # symbol rates, from the outermost frequency to the filter's edge
 _BINS_PER_RATE, _MOST_FRAMES = 8, 64
@@ -60,7 +62,7 @@ def tunings(layout: Layout, window: Samples) -> list[Tuning]:
             total = float(inside.sum())
             centre = min(max(float(inside @ frequencies) / (total + 1e-30), -reach), reach)
         if total > _WORTH_WIDENING * held and (rung(width) > found[0].width or abs(centre) > _OFF_CENTRE):
-            found.append(Tuning(centre, rung(width)))
+            found.append(Tuning(centre, rung(width), SOFT * (width > 1 and layout.alphabet.size == 2)))
         held = total
         if layout.deviation is not None or width >= layout.band - CARRIER_RANGE:
             return found[:1] + list(filter(room(layout, window), found[1:])) if found[1:] else found

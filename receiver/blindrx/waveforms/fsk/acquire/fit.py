@@ -26,6 +26,7 @@ _PATTERN_WEIGHT = 0.02
 _FIRST_SYMBOLS = 48  # that give the baseline at the start
 _LONGEST_STEP = 3.0  # times that of plain EM
 _MOST_TIMING_STEP = 0.15  # symbols
+_SETTLING = 4  # symbols
 _LEAK = 0.55
 _PROGRESS = 0.002  # nats a symbol
 
@@ -58,6 +59,14 @@ class Fit(NamedTuple):
     def centre(self) -> float:
         """The carrier, in symbol rates."""
         return self.tuning.centre + float(self.y.mean() - self.results.rows[MEAN].mean() / self.gain)
+
+    @property
+    def deviation(self) -> float:
+        """The frequency of level 1, in symbol rates, from means over a few symbols."""
+        count = self.length // _SETTLING * _SETTLING
+        y = self.y[CENTRE - 1 :][: 2 * count].reshape(-1, 2 * _SETTLING).mean(1)
+        levels = self.results.rows[MEAN, :count].reshape(-1, _SETTLING).mean(1)
+        return float((y - y.mean()) @ levels / (len(levels) * levels.var() + 1e-9))
 
     @property
     def benefit(self) -> float:
@@ -113,9 +122,9 @@ class Fitter(NamedTuple):
             fit._replace(design=fit.linear._replace(taps=taps, noise=fit.linear.noise / 2))
         )
 
-    def retuned(self, fit: Fit, width: float) -> Fit:
+    def retuned(self, fit: Fit, width: float, softness: float = 0.0) -> Fit:
         """Behind another channel filter, centred on the carrier."""
-        tuning = Tuning(fit.centre, width)
+        tuning = Tuning(fit.centre, width, softness)
         y = self._detect(tuning, fit.first, fit.period, fit.length)
         baseline = fit.baseline + fit.tuning.centre - tuning.centre
         return self._equalized(fit._replace(tuning=tuning, y=y, baseline=baseline))
