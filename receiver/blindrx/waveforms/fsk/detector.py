@@ -27,6 +27,7 @@ from blindrx.waveforms.single_carrier.sampling import Course, Sampling, fill
 
 _COLUMNS = 128  # that `fill` makes at a time
 _SKIRT = 0.3  # of the channel filter, on each side of its edge, as a share of its width
+_WIDEST_SKIRT = 0.4  # symbol rates. Behind a soft limiter, a tone on the skirt would push the carrier away
 _LEVEL_SYMBOLS = 8
 _REJECTION_DB = 50.0
 _PHASES_PER_SYMBOL = 256
@@ -62,9 +63,8 @@ class Detector(NamedTuple):
 
 def _filter(layout: Layout, width: float) -> Floats:
     samples = layout.samples_per_symbol
-    edges = (
-        (2 - AUDIO_BAND, AUDIO_BAND) if layout.discriminated else (width * (1 - _SKIRT), width * (1 + _SKIRT))
-    )
+    skirt = min(_SKIRT * width, _WIDEST_SKIRT)
+    edges = (2 - AUDIO_BAND, AUDIO_BAND) if layout.discriminated else (width - skirt, width + skirt)
     passband = min(edges[0] / samples, 0.42)
     stopband = min(edges[1] / samples, 1 - passband)  # the first image begins there
     return resample.design(passband, stopband, math.ceil(_PHASES_PER_SYMBOL / samples), _REJECTION_DB)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from blindrx.arrays import Array, Floats
+from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.types import F4_2D
 from blindrx.waveforms.fsk.equalizer import CENTRE, FORWARD, HISTORY, is_data
@@ -55,30 +56,36 @@ class Eye(NamedTuple):
 @entry
 def _best_line(scores: F4_2D, begin: int, end: int) -> tuple[float, float, float, int, int]:
     """Its score, its phase at cell 0 and its slope, both in phases, and its first cell and its end."""
-    best, steps = (0.0, 0.0, 0.0, 0, 0), int(CLOCK_RANGE * CELL * _PHASES * len(scores))
+    steps, score, slope = int(CLOCK_RANGE * CELL * _PHASES * len(scores)), 0.0, 0.0
     for step in range(-steps, steps + 1):
-        slope = step / len(scores)
-        cost = _RATE_COST * abs(slope) / (CELL * _PHASES)
-        for phase in range(_PHASES):
-            total, first = 0.0, begin
-            for cell in range(begin, end):
-                if total <= 0:
-                    total, first = 0.0, cell
-                total += scores[cell, (phase + math.floor(slope * cell + 0.5)) & (_PHASES - 1)]
-                if total - cost > best[0]:
-                    best = (total - cost, float(phase), slope, first, cell + 1)
+        totals, peaks, tried = v.zeros(), v.zeros(), step / len(scores)
+        for cell in range(begin, end):
+            shift = math.floor(tried * cell + 0.5) & (_PHASES - 1)
+            totals = v.maximum(totals, v.zeros()) + v.load(scores, (cell, shift))
+            peaks = v.maximum(peaks, totals)
+        if v.largest(peaks) - _RATE_COST * abs(tried) / (CELL * _PHASES) > score:
+            score, slope = v.largest(peaks) - _RATE_COST * abs(tried) / (CELL * _PHASES), tried
+    best, peak = (score, 0.0, slope, 0, 0), 0.0
+    for phase in range(_PHASES):
+        total, first = 0.0, begin
+        for cell in range(begin, end):
+            if total <= 0:
+                total, first = 0.0, cell
+            total += scores[cell, phase + (math.floor(slope * cell + 0.5) & (_PHASES - 1))]
+            if total > peak:
+                best, peak = (score, float(phase), slope, first, cell + 1), total
     return best
 
 
 def _scores(z: Floats) -> Floats:
-    """(cells, phases), from (cells, phases, CELL) values of zero mean."""
+    """From (cells, phases, CELL) values of zero mean. Rows repeat, for a vector to read at any shift."""
     power = np.einsum("cpn,cpn->cp", z, z) / CELL + np.float32(1e-20)
     usual = power.mean(1, keepdims=True)
     size = np.minimum(abs(z), _LOUDEST * np.sqrt(usual)[..., None])
     openness = size.sum(2) ** 2 / (CELL * np.einsum("cpn,cpn->cp", size, size) + np.float32(1e-20))
     closed = np.maximum(openness.mean(1, keepdims=True) + _CONTRAST, _CLOSED)
     scores = _STEEPNESS * (openness - closed) + _CLOCK_LINE * np.clip(power / usual - 1, -0.5, 0.5)
-    return np.ascontiguousarray(np.maximum(scores, _WORST_CELL), np.float32)
+    return np.tile(np.maximum(scores, _WORST_CELL), 3).astype(np.float32, order="C")
 
 
 def find_eyes(y: Floats, taps: Array) -> list[Eye]:
