@@ -18,7 +18,7 @@ from scipy.io import wavfile
 
 from blindrx import Receiver
 
-ADDED_DB = (np.inf, 18, 15, 12, 9, 6, 3)
+ADDED_DB = (np.inf, 12, 9, 6, 3)
 """The bursts' power over that of the added noise in a band as wide as the symbol rate."""
 PEER_FLAGS = ([], ["--clk_bw=0.01"], ["--clk_bw=0.01", "--disable_dc_block"])
 

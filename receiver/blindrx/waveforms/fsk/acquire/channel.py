@@ -53,7 +53,7 @@ def tunings(layout: Layout, window: Samples) -> list[Tuning]:
     power = power_of(fft.fft(frames * np.hanning(size).astype(np.float32))).sum((0, 1))[passed]
     excess = np.maximum(power - _ABOVE_NOISE * np.quantile(power, _NOISE_QUANTILE), 0)
     frequencies = frequencies[passed]
-    width = _USUAL if layout.deviation is None else max(layout.deviation + _SKIRT, _USUAL)
+    width = _USUAL if layout.deviation is None else max(RUNG * layout.deviation + _SKIRT, _USUAL)
     found, held = [Tuning(0.0, rung(width))], 0.0
     while True:
         centre, reach, total = 0.0, CARRIER_RANGE * max(width - _SKIRT, 1), 0.0
