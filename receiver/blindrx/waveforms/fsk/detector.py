@@ -130,7 +130,7 @@ def detect(d: Detector, data: C8_2D, origin: int, end: int, y: F4_1D, at: int, s
                 product, d.previous[antenna] = product + x * d.previous[antenna].conjugate(), x
             step = math.atan2(product.imag, product.real) if product else 0.0
             if limiter.softness:
-                size, limiter.samples = abs(product), limiter.samples + 1
+                size, limiter.samples = float(abs(product)), limiter.samples + 1
                 limiter.level += (size - limiter.level) / min(limiter.samples, _LEVEL_SYMBOLS * d.per_symbol)
                 step *= (1 + limiter.softness) * size / (size + limiter.softness * limiter.level + 1e-30)
             total += step
