@@ -107,7 +107,15 @@ class Identifier:
         return found if found and abs(abs(found.band.centre - psk.band.centre) / rate - 0.25) > 0.05 else None
 
     def _keyed(self) -> Finding | None:
-        return self._staggered() or self._fsk()
+        """The two tones of a wide FSK also pass for the lines of a staggered signal, at a higher rate."""
+        found = self._staggered()
+        if found and found.lock.values.get("constellation") in ("msk", "gmsk"):
+            return found
+        tones = self._fsk()
+        if found and tones:
+            slow, fast = (float(parse_hertz(one.lock.values["symbol_rate"])) for one in (tones, found))
+            return tones if slow < 0.9 * fast else found
+        return found or tones
 
     def _fsk(self, rate: float | None = None) -> Finding | None:
         lock = fsk.in_band(self._trials, self._samples, self._baseband, self._band.width, rate)
