@@ -6,6 +6,7 @@ from blindrx.sim.benchmark import processor
 from tests.bench import channels, ofdm, protocols, receivers, roofline, service
 
 TABLES = {
+    "adapting": receivers.adapting,
     "receivers": receivers.chains,
     "equalizers": roofline.equalizers,
     "service": service.throughput,

@@ -28,8 +28,6 @@ class Row(NamedTuple):
     """Million input samples per CPU-second."""
     peer: str
     peer_rate: float
-    needed: float
-    """The least ratio of `rate` to `peer_rate` that is aimed for."""
     roofline: float
     """Useful arithmetic, as a share of the measured peak of fused multiply-adds."""
 
@@ -87,19 +85,17 @@ def rows():
         lms = "eqlms", SYMBOLS, partial(peers.run_eqlms, source, SYMBOLS, taps, 0, sink)
         cma = "eqlms (blind)", SYMBOLS, partial(peers.run_eqlms, source, SYMBOLS, taps, 1, sink)
         rls = "eqrls", RLS_PEER_SYMBOLS, partial(peers.run_eqrls, source, RLS_PEER_SYMBOLS, taps, sink)
-        for name, equalizer, (peer, peer_symbols, run_peer), needed, flops in [
-            (f"LMS in blocks of {BLOCK}", gh.CyclicLMS(start, block=BLOCK), lms, 15, 16 * taps),
-            (f"CMA in blocks of {BLOCK}", gh.CMA(spike, block=BLOCK), cma, 15, 16 * taps),
-            ("cyclic LMS, every symbol", gh.CyclicLMS(start), lms, 4, 16 * taps),
-            ("CMA, every symbol", gh.CMA(spike), cma, 4, 16 * taps),
-            ("cyclic RLS, with guards", gh.CyclicRLS(start), rls, 50, 24 * taps**2),
+        for name, equalizer, (peer, peer_symbols, run_peer), flops in [
+            (f"LMS in blocks of {BLOCK}", gh.CyclicLMS(start, block=BLOCK), lms, 16 * taps),
+            (f"CMA in blocks of {BLOCK}", gh.CMA(spike, block=BLOCK), cma, 16 * taps),
+            ("cyclic LMS, every symbol", gh.CyclicLMS(start), lms, 16 * taps),
+            ("CMA, every symbol", gh.CMA(spike), cma, 16 * taps),
+            ("cyclic RLS, with guards", gh.CyclicRLS(start), rls, 24 * taps**2),
         ]:
             ours, theirs = best_seconds(partial(equalizer.adapt, x, 0, SYMBOLS, out), run_peer)
             if not (error := links.blind_mse(equalizer.taps, channel, noise)) < 0.03:
                 raise RuntimeError(f"{name} did not equalize: its mean squared error is {error:.3f}")
             rate, peer_rate = 2e-6 * SYMBOLS / ours, 2e-6 * peer_symbols / theirs
             share = flops * SYMBOLS / ours / peak
-            measured.append(
-                Row(f"{name}, {taps} taps", float(rate), peer, float(peer_rate), needed, float(share))
-            )
+            measured.append(Row(f"{name}, {taps} taps", float(rate), peer, float(peer_rate), float(share)))
     return measured

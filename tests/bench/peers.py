@@ -33,7 +33,7 @@ def _address(array):
 def against(rate, peer):
     """Times the peer now, next to our own run, since a shared machine's speed drifts."""
     theirs = peer()
-    return f"{rate / theirs:.1f}x {peer.__name__} ({theirs:.1f})"
+    return f"{rate / theirs:.3g}x {peer.__name__} ({theirs:.1f})"
 
 
 def _best_rate(run, expected):

@@ -9,57 +9,53 @@ import time
 import numpy as np
 
 from blindrx import Receiver
+from blindrx.dsp.lines import rotation
 from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
 from tests.bench import peers
 from tests.bench.peers import QPSK
-from tests.helpers import noise
+from tests.helpers import noise, receive
 
 CHUNK, COUNT, PASSES = 16_384, 3_000_000, 3
 OFDM = {"sample_rate": 20e6, "constellation": "qpsk"}
 BLOCKS = {"sample_rate": 1e6, "symbol_rate": 1e6}
 MIMO = BLOCKS | {"antennas": 2, "block_symbols": 27, "guard": 3}
 
-# Name: waveform, settings, conditions, peer, and the least ratio aimed for.
+# Name: waveform, settings, conditions and peer.
 CHAINS = {
-    "single-carrier, QPSK": ("single-carrier", QPSK, {"snr_db": 20}, peers.symtrack, 20),
+    "single-carrier, QPSK": ("single-carrier", QPSK, {"snr_db": 20}, peers.symtrack),
     "single-carrier, 16-QAM, 2.4 samples a symbol": (
         "single-carrier",
         QPSK | {"sample_rate": 2.4e6, "constellation": "16qam"},
         {"snr_db": 28, "clock_offset_ppm": 20},
         peers.symtrack,
-        15,
     ),
     "single-carrier, QPSK with decision feedback": (
         "single-carrier",
         QPSK,
         {"snr_db": 20, "taps": [0.72, 0, 0.69j]},
         peers.symtrack,
-        20,
     ),
     "cp-ofdm, 64/16, 52 Hz Doppler": (
         "cp-ofdm",
         OFDM,
         {"snr_db": 25, "doppler": 52},
         peers.ofdmframesync,
-        1.5,
     ),
     "cp-ofdm, semi-blind, subspace updated by every symbol": (
         "cp-ofdm",
         OFDM | {"method": "semi-blind"},
         {"snr_db": 25},
         peers.ofdmframesync,
-        0.6,
     ),
     "zero-padded, 16 + 4": (
         "zero-padded",
         BLOCKS | {"block_symbols": 16, "guard": 4},
         {},
         peers.symtrack,
-        15,
     ),
-    "sync-equalizer, 2 antennas": ("sync-equalizer", BLOCKS, {}, peers.symtrack, 10),
-    "mimo-zp, 2x2": ("mimo-zp", MIMO, {}, peers.symtrack, 8),
+    "sync-equalizer, 2 antennas": ("sync-equalizer", BLOCKS, {}, peers.symtrack),
+    "mimo-zp, 2x2": ("mimo-zp", MIMO, {}, peers.symtrack),
 }
 
 
@@ -101,18 +97,55 @@ def wifi(captures):
 
 
 def chains(args):
-    def row(name, rate, mer_db, peer, needed):
+    def row(name, rate, mer_db, peer):
         mer = "" if mer_db is None else f"{mer_db:.1f} dB"
-        return name, f"{rate:.0f}", peers.against(rate, peer), f"{needed}x", mer
+        return name, f"{rate:.0f}", peers.against(rate, peer), mer
 
-    yield "Receiver", "MS/s", "Against", "Aim", "MER"
-    for name, (*link, peer, needed) in CHAINS.items():
-        yield row(name, *measure(*link), peer, needed)
-    yield row(
-        f"wifi, {'real captures' if args.wifi else 'simulated'}", *wifi(args.wifi), peers.ofdmframesync, 0.8
-    )
+    yield "Receiver", "MS/s", "Against", "MER"
+    for name, (*link, peer) in CHAINS.items():
+        yield row(name, *measure(*link), peer)
+    yield row(f"wifi, {'real captures' if args.wifi else 'simulated'}", *wifi(args.wifi), peers.ofdmframesync)
     searching, _ = timed("single-carrier", QPSK, noise(1, 1, 3 * COUNT))
-    yield row("single-carrier, searching in noise", searching, None, peers.symtrack, 10)
+    yield row("single-carrier, searching in noise", searching, None, peers.symtrack)
+
+
+def adapting(_):
+    """The whole signal is timed, acquisition included."""
+
+    def link(settings=QPSK, waveform="single-carrier", count=4_000_000, **conditions):
+        radio = Radio(waveform, settings, **{"carrier_offset": 300, "snr_db": 20} | conditions)
+        return radio, *radio.read(count)
+
+    def moving(made, gain, lag, frequency):
+        radio, x, sent = made
+        return radio, x + gain * rotation(frequency, x.shape[1]) * np.roll(x, lag, axis=1), sent
+
+    def bursts():
+        radio, x, sent = link(count=400_000, snr_db=np.inf)
+        is_on = np.arange(400_000) % 8000 < 4000
+        return radio, x * is_on + 0.14 * noise(1, *x.shape), sent
+
+    padded = BLOCKS | {"block_symbols": 16, "guard": 4, "constellation": "qpsk"}
+    yield "Signal", "MS/s", "Against"
+    for name, (radio, samples, sent), chunk, share in [
+        ("QPSK, an echo that moves", moving(link(count=1_000_000, multipath=False), 0.3, 3, 5e-5), CHUNK, 1),
+        ("zero-padded, the same", moving(link(padded, "zero-padded", 400_000), 0.2, 1, 1e-4), CHUNK, 1),
+        ("QPSK, bursts of 2,000 symbols", bursts(), CHUNK, 0.5),
+        ("QPSK at 3 dB", link(snr_db=3, multipath=False), CHUNK, 1),
+        ("16-APSK at 14 dB", link(QPSK | {"constellation": "16apsk"}, snr_db=14), CHUNK, 1),
+        ("OQPSK at 8 dB", link(QPSK | {"constellation": "oqpsk", "sample_rate": 3e6}, snr_db=8), CHUNK, 1),
+        ("QPSK, still", link(), CHUNK, 1),
+        ("QPSK, still, 2,048 samples a call", link(), 2048, 1),
+    ]:
+        seconds = []
+        for _ in range(PASSES):
+            receiver, start = Receiver(radio.waveform, **radio.values), time.process_time()
+            outputs = receive(receiver, samples, range(chunk, samples.shape[1], chunk))
+            seconds.append(time.process_time() - start)
+        if sum(output.symbols.size for output in outputs) < 0.97 * share * sent.size:
+            raise RuntimeError(f"{name} did not decode")
+        rate = samples.shape[1] / min(seconds) / 1e6
+        yield name, f"{rate:.3g}", peers.against(rate, peers.symtrack)
 
 
 def sizes(_):

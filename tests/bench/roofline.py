@@ -42,7 +42,7 @@ def shared(_):
 
 
 def equalizers(_):
-    yield "Kernel", "MS/s", "Against", "Aim", "Share of peak"
+    yield "Kernel", "MS/s", "Against", "Share of peak"
     for row in kernels.rows():
         against = f"{row.rate / row.peer_rate:.1f}x {row.peer} ({row.peer_rate:.3g})"
-        yield row.name, f"{row.rate:.0f}", against, f"{row.needed}x", f"{row.roofline:.0%}"
+        yield row.name, f"{row.rate:.0f}", against, f"{row.roofline:.0%}"

@@ -107,9 +107,9 @@ def throughput(_):
         rates, symbols = np.transpose([flat_out(service, samples, repeats) for _ in range(3)])
     if min(symbols) < 0.49 * repeats * samples.size:
         raise RuntimeError(f"only {min(symbols)} symbols came back")
-    yield "The whole service, QPSK", "MS/s", "Against", "Aim"
+    yield "The whole service, QPSK", "MS/s", "Against"
     for peer in (peers.symtrack, peers.gnuradio):
-        yield "All processes and threads", f"{max(rates):.0f}", peers.against(max(rates), peer), "10x"
+        yield "All processes and threads", f"{max(rates):.0f}", peers.against(max(rates), peer)
 
 
 def page(_):

@@ -15,6 +15,7 @@ from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.types import C8_1D
 
 _SAME = 1e-3  # of the spacing: points this near count as one
+_ROUNDED = 0.05  # the same, for the symmetry of points that were typed with two or three digits
 _HIGHEST_HARMONIC = 64
 _NOISE_STEPS, _TRIALS, _LEAST_EFFICIENCY = 14, 8192, 0.003
 _RADII, _RADIUS_STEP = 96, 1 / 32  # the table of `strip` reaches three times the rms amplitude
@@ -43,7 +44,7 @@ class Alphabet:
     def symmetry(self) -> int:
         """Turning by 1/symmetry of a circle maps it onto itself."""
         orders = range(min(self.size, _HIGHEST_HARMONIC), 0, -1)
-        return next(n for n in orders if self.holds(self.points * np.exp(2j * np.pi / n)))
+        return next(n for n in orders if self.holds(self.points * np.exp(2j * np.pi / n), _ROUNDED))
 
     @cached_property
     def kurtosis(self) -> float:
@@ -75,9 +76,9 @@ class Alphabet:
             table[:, column] = _efficiencies(slicer, decide.CERTAIN * self.spacing**2 * 2 ** (column / 2))
         return slicer
 
-    def holds(self, points: Array) -> bool:
+    def holds(self, points: Array, tolerance: float = _SAME) -> bool:
         """Whether all of these are among its own."""
-        return bool(self._tree.query(_plane(points))[0].max() < _SAME * self.spacing)
+        return bool(self._tree.query(_plane(points))[0].max() < tolerance * self.spacing)
 
     def decide(self, z: Array) -> Array:
         """The nearest points."""

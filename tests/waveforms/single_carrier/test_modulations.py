@@ -18,7 +18,7 @@ CONDITIONS = {"sps": 4.3, "carrier_offset": 0.15 * RATE, "clock_offset_ppm": 200
     ("name", "snr_db"),
     [("16apsk", 14), ("32apsk", 20), ("32qam", 20), ("128qam", 28), ("512qam", 36), ("1024qam", 40),
      ("4pam", 14), ("8pam", 22), ("pi4-qpsk", 6), ("pi2-bpsk", 3), ("oqpsk", 6), ("msk", 4), ("gmsk", 4),
-     (OWN_POINTS.tolist(), 18)],
+     (OWN_POINTS.tolist(), 18), ("1, -0.5+0.87j, -0.5-0.87j", 10)],
 )  # fmt: skip
 def test_each_modulation_is_received_near_the_matched_filters_bound(name, snr_db):
     result = decode(radio(name, snr_db=snr_db, multipath=False, **CONDITIONS), 20_000)

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from blindrx.arrays import Samples
 from blindrx.dsp.buffer import SampleBuffer, View
@@ -98,8 +98,8 @@ def find_tones(window: Samples, first_window: int, least_share: float) -> Tones 
     least, mean = power.min(0), power.mean(0)
     is_peak = (mean >= np.roll(mean, 1)) & (mean > np.roll(mean, -1)) & (least > _STEADY**2 * power.max(0))
     peaks = np.flatnonzero(is_peak & (1.5 * mean > least_share * mean.sum()))
-    background = ndimage.median_filter(mean, _NEIGHBOURS, mode="wrap") if len(peaks) else mean
-    peaks = peaks[least[peaks] > _STANDS_OUT * background[peaks]]
+    neighbours = np.sort(mean.take(peaks[:, None] + np.arange(_NEIGHBOURS) - _NEIGHBOURS // 2, mode="wrap"))
+    peaks = peaks[least[peaks] > _STANDS_OUT * neighbours[:, _NEIGHBOURS // 2]]
     if not len(peaks):
         return None
     found, count = [], min(window.shape[1], _PARTS * _MOST_PART)
