@@ -19,8 +19,10 @@ PEER_FLAGS = ([], ["--disable_fll"], ["--clk_bw=0.015", "--costas_bw=25", "--fll
 
 
 def symbols(entry, audio):
-    z = np.hstack([[0, 0], *(out.symbols[0] for out in receive(entry["settings"], audio))])
-    return (z[1:] * z[:-1].conj() if entry.get("differential") else z).real
+    x = np.hstack([[0, 0], *(out.symbols[0].real for out in receive(entry["settings"], audio))])
+    if entry.get("differential"):  # a change of sign is as sure as the less sure of its two symbols
+        return np.sign(x[1:] * x[:-1]) * np.minimum(abs(x[1:]), abs(x[:-1]))
+    return x
 
 
 def half_lost(counts, half):
