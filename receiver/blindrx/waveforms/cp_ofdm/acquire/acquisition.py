@@ -126,9 +126,20 @@ class Acquirer:
                 if patient and self._needs_more(fit):
                     return None
                 fit, is_settled = self._untwist(symbols, fit)
-                if self._verified(found := self._polish(symbols, fit), patient) and self._set_upright(fit):
+                found = self._unwrapped_again(symbols, self._polish(symbols, fit))
+                if self._verified(found, patient) and self._set_upright(found.fit):
                     return replace(found, is_settled=is_settled)
         return None
+
+    def _unwrapped_again(self, symbols: Symbols, found: Acquired) -> Acquired:
+        """A window that had to move far was among echoes that the first guesses left out."""
+        layout, delays, fit = self._layout, self._delays, found.fit
+        is_near = abs(found.timing.position - symbols.timing.position) <= max(layout.prefix / 4, 2)
+        if is_near or layout.has_dense_pilots or not len(layout.piloted) or len(delays.spans) > 1:
+            return found
+        moved = replace(symbols, timing=found.timing, spectra=fit.spectra, phases=fit.phases, noise=fit.noise)
+        other = self._unwrapped(moved, self._moments(moved), [delays.widened(delays.measure(fit.channel))])
+        return replace(found, fit=other) if np.mean(other.noise / fit.noise) < 1.02 else found
 
     def _set_upright(self, fit: Fit) -> bool:
         """Settles the rotation on the symbols that fitted, since the others may have swayed it."""
