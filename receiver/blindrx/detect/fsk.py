@@ -30,7 +30,7 @@ _LEAST_SCORE = 9.0
 _LOWER_FIRST = 1.5  # with 1, a rate would only tie with its harmonics
 _MOST_RATES = 5
 _CLOCK_RANGE = 0.01
-_TRIAL_SYMBOLS = 4096
+TRIAL_SYMBOLS = 4096
 _SURELY_TWO_DB = 12.0  # four levels, taken for two, have an MER of 3 dB
 _SURE_DB = {2: 6.0, 4: 12.0}  # by levels. A discriminator can make a poorer FSK than this of noisy PSK
 _WIDE = 3.0  # symbol rates of deviation, from which the receiver is told
@@ -109,7 +109,7 @@ def _confirm(trials: Trials, samples: Samples, clock: Clock, guess: dict[str, An
     guess, best = guess | {"symbol_rate": float(f"{hertz:.5g}")}, None
     for levels in trials.known.choices("levels", (2, 4)):
         lock = trials.run(
-            samples[:, _around(clock, _TRIAL_SYMBOLS, samples.shape[1])], "fsk", guess | {"levels": levels}
+            samples[:, _around(clock, TRIAL_SYMBOLS, samples.shape[1])], "fsk", guess | {"levels": levels}
         )
         best = lock if lock and (not best or lock.evidence > best.evidence) else best
         if best and best.mer_db > _SURELY_TWO_DB:

@@ -39,6 +39,10 @@ class Lock(NamedTuple):
     certain: bool
     channel: Samples | None = None
 
+    @property
+    def count(self) -> int:
+        return sum(output.symbols.shape[1] for output in self.outputs)
+
 
 class Trials:
     def __init__(self, known: Known) -> None:

@@ -28,6 +28,7 @@ from blindrx.waveforms.single_carrier.taps import (
     Taps,
     blend,
     differentiate,
+    inner,
     new_taps,
     newton_step,
 )
@@ -103,7 +104,15 @@ def _refine(
         noise = min(max(noise * (found / noise) ** (1 / (1 - echo)), 1e-7), 2 * slicer.spacing**2)
         if steers:
             newton_step(rows, 0, work[_ERROR], count, inverse, gradient, step)
-            blend(taps.flat, 1.0, step.flat, 1 / (1 - echo))
+            curvature = 1.0
+            if slicer.is_real and frequency:  # R of the rails has turned with the rows, so it may overshoot
+                fir.filter_rows(rows, 0, step.rows, work[_ERROR], count)
+                changes = v.zeros()
+                for n in range(0, count, 16):
+                    change = lanes.load(work, _ERROR * width + n)[0]
+                    changes += change * change
+                curvature = max(v.total(changes) / (count * inner(step.flat, gradient.flat) + 1e-30), 1.0)
+            blend(taps.flat, 1.0, step.flat, 1 / ((1 - echo) * curvature))
         slope = (
             v.total(tilt)
             * 12

@@ -202,7 +202,9 @@ class Tracker:
         self._noise = self._loops.noise * abs(self._loops.gain) ** 2
         if verdict == LOST or equalizer.restarts or self._noise > self._found.worst_noise:
             return LOST
-        if not self._found.retimed and abs(self._loops.gain / gain - 1) > _LARGEST_JUMP:
+        if not self._found.retimed and (
+            self._loops.worsened or abs(self._loops.gain / gain - 1) > _LARGEST_JUMP
+        ):
             return _SLIPPED
         glimpse = (
             x,
