@@ -9,6 +9,7 @@ from blindrx.constellations import TURNED
 from blindrx.detect.survey import find_signals
 from blindrx.sim.scoring import score
 from tests.helpers import OWN_POINTS, receive
+from tests.waveforms.single_carrier.air import data, new_receiver, on_air
 from tests.waveforms.single_carrier.theory import RATE, decode, radio
 
 CONDITIONS = {"sps": 4.3, "carrier_offset": 0.15 * RATE, "clock_offset_ppm": 200}
@@ -24,6 +25,14 @@ def test_each_modulation_is_received_near_the_matched_filters_bound(name, snr_db
     result = decode(radio(name, snr_db=snr_db, multipath=False, **CONDITIONS), 20_000)
     assert (result.runs, result.symbols > 19_900) == (1, True)
     assert result.mer_db == pytest.approx(snr_db, abs=0.8)
+
+
+def test_headers_off_the_alphabet_do_not_end_a_run():
+    sent = data("32apsk", 60_000)
+    for at in range(3000, 60_000, 3000):  # as DVB-S2's, which fall between two rings
+        sent[at : at + 90] = data("qpsk", 90, at)
+    result = score(receive(new_receiver("32apsk"), on_air(sent, 14.5)), sent[None])
+    assert (result.runs, result.symbols > 59_900) == (1, True)
 
 
 def test_ring_ratios_move_the_points():

@@ -45,6 +45,7 @@ _TIMES = np.repeat(np.arange(STRIDE, dtype=np.float32) - _MIDDLE, 2)
 _NOISE_RATE = 1 / 6  # for each tile. In a weak signal EM itself slows this as much as it needs
 _LEAST_NOISE = 1e-7
 _FAINTEST = 0.7  # of the squared spacing: with more noise, decisions say next to nothing
+_FOREIGN = -4.0  # the least evidence of a stride, so that a header off the alphabet does not end a run
 _LEGIBLE = 1 / 10  # error over the squared spacing; junk has 1/6 or more
 _LARGEST_STEP = 0.35  # of phase or level in one stride, that the loops may follow
 _LEAST_BOOST, _MOST_BOOST = 0.4, 2.5  # a larger step at once may be another signal, or have another phase
@@ -252,7 +253,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             lock.coast(judge, STRIDE)
             f.noise[first // STRIDE] = noise
         else:
-            lock.weigh(judge, evidence[0], evidence[1], STRIDE)
+            lock.weigh(judge, max(evidence[0], _FOREIGN), evidence[1], STRIDE)
         if not faint and (not spoiled or legible):
             errors, sound = errors + min(error, 4 * noise + 1e-4) / squared(gain * boost), sound + 1
             f.noise[first // STRIDE] = error if error > 2.5 * noise else noise
