@@ -86,10 +86,8 @@ def _look(x: Samples, settings: Settings, may_be_elsewhere: bool) -> Finding | N
             found = _pulses(x, band.widened(0.1, spectrum.whole), core, told)
             if not (rates := [one.rate * rate for one in found]):
                 continue
-            centre, is_same = (
-                found[0].carrier,
-                min(abs(r / traits.symbol_rate - 1) for r in rates) < _RATE_ERROR,
-            )
+            centre = found[0].carrier
+            is_same = min(abs(r / traits.symbol_rate - 1) for r in rates) < _RATE_ERROR
             if not is_same and abs(centre - expected.centre) < max(expected.width, core.width) / 2:
                 is_narrow = core.width < cyclic.OQPSK_WIDTH * found[0].rate
                 return Finding(

@@ -45,10 +45,8 @@ def gray_labels(name: str) -> Array:
     columns = alphabet.size // rows
     # A cross is a rectangle whose outer columns were folded above and below it, which keeps it nearly Gray.
     moved, outer = abs(q) > rows, abs(i) > rows // 2
-    i, q = (
-        np.where(moved, np.sign(i) * np.where(outer, abs(i) + rows, 2 * rows - abs(i)), i),
-        np.where(moved, np.sign(q) * np.where(outer, 2 * rows - abs(q), abs(q) - rows), q),
-    )
+    i = np.where(moved, np.sign(i) * np.where(outer, abs(i) + rows, 2 * rows - abs(i)), i)
+    q = np.where(moved, np.sign(q) * np.where(outer, 2 * rows - abs(q), abs(q) - rows), q)
     return np.asarray(_gray(columns)[(columns - 1 - i) // 2] * rows + _gray(rows)[(rows - 1 - q) // 2])
 
 

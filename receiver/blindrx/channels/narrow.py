@@ -78,10 +78,8 @@ class NarrowReceiver:
     def __init__(
         self, waveform: str, values: dict[str, Any], conditioner: Conditioner, channelizer: Channelizer
     ) -> None:
-        self.waveform, self.settings = (
-            waveforms.canonical(waveform),
-            waveforms.parse_settings(waveform, values),
-        )
+        self.waveform = waveforms.canonical(waveform)
+        self.settings = waveforms.parse_settings(waveform, values)
         self._inner, factor = _narrowest(self.waveform, self.settings, values, conditioner, channelizer)
         self.passband = Passband(channelizer.size, factor, 0.0)
         self.steer(self.settings.center_offset)

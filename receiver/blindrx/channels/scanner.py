@@ -149,10 +149,8 @@ class Scanner:
         from blindrx.detect.newcomers import occupied, survey_beside
 
         origin, start = self._splitter.origin, max(end - self._window, self._kept_from)
-        rows, fresh = (
-            self._channelizer.between(start - origin, end - origin),
-            end - max(self._looked_at, start),
-        )
+        rows = self._channelizer.between(start - origin, end - origin)
+        fresh = end - max(self._looked_at, start)
         self._looked_at, self._looks = end, self._looks + 1
         for number, signal in list(self._open.items()):
             if end - signal.heard > self._linger:

@@ -72,10 +72,8 @@ def run(args: argparse.Namespace) -> int:
     except ValueError as error:
         raise SettingsError(str(error)) from None
     with closing(intake), Stop() as stop:
-        files, trouble = (
-            _record(args, path, intake, rate, _chunks(intake, stop, args.timeout)),
-            intake.trouble,
-        )
+        files = _record(args, path, intake, rate, _chunks(intake, stop, args.timeout))
+        trouble = intake.trouble
     if not files and stop.signal:
         say("blindrx record: stopped before any samples came, so nothing was written")
         return stop.exit_code
@@ -141,10 +139,8 @@ def _record(
                     fault = error
                     writer.salvage()
                 show(writer.count, f"{writer.count / rate:.1f} s")
-                stated, chunk = (
-                    chunk.sample_rate,
-                    None if fault or writer.count == most else next(chunks, None),
-                )
+                stated = chunk.sample_rate
+                chunk = None if fault or writer.count == most else next(chunks, None)
             writer.finish(f"Recorded from {args.input}")
             staging.commit()
         if fault:

@@ -76,10 +76,8 @@ def make_view(
         spectrum = _spectrum(rows, gain_db, rate, traits)
         first, offset = rows[0] - rows[0].mean(), centre + (carrier_offset or 0)
         if traits and discriminated is not None:
-            points, meaning = (
-                eye(first, rate, offset, traits, discriminated),
-                "the frequency over two symbols",
-            )
+            points = eye(first, rate, offset, traits, discriminated)
+            meaning = "the frequency over two symbols"
         else:
             points, meaning = unequalized(first, rate, offset, traits)
         before = np.atleast_2d(points) if len(points) else None

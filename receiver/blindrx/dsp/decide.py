@@ -68,10 +68,8 @@ def decide_vector(z: v.Vector, slicer: Slicer) -> v.Vector:
     nearest, least = v.splat_complex(slicer.points[0]), v.splat(math.inf)
     for point in slicer.points:
         distance = v.power(z - v.splat_complex(point))
-        nearest, least = (
-            v.where_less(distance, least, v.splat_complex(point), nearest),
-            v.minimum(distance, least),
-        )
+        nearest = v.where_less(distance, least, v.splat_complex(point), nearest)
+        least = v.minimum(distance, least)
     return nearest
 
 
@@ -116,12 +114,10 @@ def soften(z: Pair, slicer: Slicer, noise: v.Vector) -> tuple[Pair, v.Vector, v.
         y, more_variance, more_total, more_least = v.zeros(), v.zeros(), v.splat(1), z[1] * z[1]
         if not slicer.is_real:
             y, more_variance, more_total, more_least = _soften_axis(z[1], slicer, precision, worst)
-        mean, variance, total, least = (
-            (x, y),
-            variance + more_variance,
-            total * more_total,
-            least + more_least,
-        )
+        mean = x, y
+        variance += more_variance
+        total = total * more_total
+        least += more_least
     else:
         least, total, energy, mean = v.splat(math.inf), v.zeros(), v.zeros(), lanes.spread(0j)
         for point in slicer.points:

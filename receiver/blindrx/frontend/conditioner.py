@@ -60,10 +60,8 @@ class Conditioner:
         # A group spans many symbols, so that the means of neighbouring groups are independent.
         self._group = min(math.ceil(oversampling - 1e-6), _LARGEST_GROUP)
         self._hold = _FIRST_GROUPS * self._group
-        offsets, imbalances = (
-            np.zeros(antennas, dc.Offset.fields),
-            np.zeros(antennas, imbalance.Imbalance.fields),
-        )
+        offsets = np.zeros(antennas, dc.Offset.fields)
+        imbalances = np.zeros(antennas, imbalance.Imbalance.fields)
         self._state = _State(
             offsets, imbalances, clipping.Clipping.new(), _new_measures(np.zeros((antennas, 1)), 0)
         )

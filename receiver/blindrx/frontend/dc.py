@@ -92,11 +92,9 @@ def remove(state: Offsets, data: C8_2D, at: int, count: int, m: Measures, group:
     for row in range(len(state)):
         s = state[row]
         for tile in range(tiles):
-            s.tiles, s.total, s.power = (
-                s.tiles + 1,
-                s.total + m.means[row, tile],
-                s.power + m.powers[row, tile + 1],
-            )
+            s.tiles += 1
+            s.total += m.means[row, tile]
+            s.power += m.powers[row, tile + 1]
             if s.tiles >= group:
                 _learn(s, s.total / group, s.power / group)
                 s.tiles, s.total, s.power = 0, 0j, 0.0

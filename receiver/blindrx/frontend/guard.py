@@ -70,11 +70,9 @@ def _measure(data: Samples, row: int, at: int, count: int) -> tuple[complex, com
     total, rails = complex(v.complex_total(sums)), complex(v.complex_total(squares))
     square, energy = complex(rails.real - rails.imag, v.total(products)), rails.real + rails.imag
     for n in range(whole, at + count):
-        total, square, energy = (
-            total + data[row, n],
-            square + data[row, n] * data[row, n],
-            energy + squared(data[row, n]),
-        )
+        total += data[row, n]
+        square += data[row, n] * data[row, n]
+        energy += squared(data[row, n])
     return total / count, square / count, energy / count, float(v.largest(peaks)) ** 2
 
 

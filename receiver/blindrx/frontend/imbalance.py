@@ -66,10 +66,8 @@ def correct(state: Imbalances, data: C8_2D, at: int, count: int, m: Measures, gr
         for tile in range(tiles):
             mean, offset = m.means[row, tile], m.offsets[row, tile]
             s.square += m.squares[row, tile] + offset * (offset - 2 * mean)
-            s.tiles, s.power = (
-                s.tiles + 1,
-                s.power + m.powers[row, tile + 1] - squared(mean) + squared(mean - offset),
-            )
+            s.tiles += 1
+            s.power += m.powers[row, tile + 1] - squared(mean) + squared(mean - offset)
             if s.tiles >= group:
                 if squared(s.square) < (_IMPROPER * s.power) ** 2:
                     _learn(s, s.square / s.power)

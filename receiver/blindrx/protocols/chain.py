@@ -121,11 +121,9 @@ class Chain:
         if not (packets and self._deframer and self._last):
             return ()
         deframer, marks, protocol, frames = self._deframer, self._marks, self._protocol, []
-        bit_rate, level_db, offset = (
-            deframer.llr_rate * deframer.code_rate,
-            self._level_db,
-            self._last.carrier_offset,
-        )
+        bit_rate = deframer.llr_rate * deframer.code_rate
+        level_db = self._level_db
+        offset = self._last.carrier_offset
         step = self._symbol_samples / deframer.tape.symbol_bits
         until, mended = -math.inf, 0
         for data, position, corrected in packets:

@@ -143,10 +143,8 @@ class Scorer:
     def _compare(self, output: Output, alignment: _Alignment) -> None:
         points, got = alphabet_of(output.constellation), output.symbols * alignment.turns
         if self._restaggers:
-            got, self._last = (
-                _restaggered(output.symbols, self._last) * alignment.turns,
-                output.symbols[0, -1],
-            )
+            got = _restaggered(output.symbols, self._last) * alignment.turns
+            self._last = output.symbols[0, -1]
         sent = self._between(self._next, self._next + got.shape[1])[alignment.order]
         self._next += got.shape[1]
         distance = abs(got - sent)

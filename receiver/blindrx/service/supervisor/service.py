@@ -200,11 +200,9 @@ class Service(Closing):
             rig = rigs[place] if place else None
             crew.streams[name].rigctl = rig.authority if rig else None
             if rig:
-                rig.stream, rig.frequency, rig.tune = (
-                    name,
-                    partial(crew.frequency, name),
-                    partial(crew.tune, name),
-                )
+                rig.stream = name
+                rig.frequency = partial(crew.frequency, name)
+                rig.tune = partial(crew.tune, name)
 
     def _stop(self) -> None:
         self._is_running = False

@@ -62,10 +62,8 @@ class BandStream(Stream):
     def _open_signal(self, number: int, settings: dict[str, Any], since: int) -> None:
         assert self._scanner
         values = dict(settings)
-        waveform, own = (
-            values.pop("waveform"),
-            {"name": self.config.signal_name(number), "all_signals": False},
-        )
+        waveform = values.pop("waveform")
+        own = {"name": self.config.signal_name(number), "all_signals": False}
         config = replace(
             self.config,
             settings=self.config.settings.model_copy(update=own),

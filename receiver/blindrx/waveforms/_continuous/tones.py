@@ -81,10 +81,8 @@ def _cancel(t: Tones, data: C8_2D) -> None:
             turn, power = 0.0, 1e-30
             for row in range(len(data)):
                 error, amplitude = t.sums[tone, row] / s.block, t.amplitudes[tone, row]
-                turn, power = (
-                    turn + (error * amplitude.conjugate()).imag,
-                    power + squared(amplitude) + squared(error),
-                )
+                turn += (error * amplitude.conjugate()).imag
+                power += squared(amplitude) + squared(error)
                 t.amplitudes[tone, row], t.sums[tone, row] = amplitude + error * (4 / s.blocks), 0
             t.frequencies[tone] += 6 / s.blocks**2 * turn / (power * 2 * math.pi * s.block)
 

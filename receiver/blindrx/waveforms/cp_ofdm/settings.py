@@ -217,10 +217,8 @@ class Settings(settings.Settings):
         if self.grid:
             is_data = self.grid.cells != self.grid.cells
             carriers = tuple((is_data.any(0).nonzero()[0] - size // 2).tolist())
-            cells, pilots = (
-                float(is_data.sum(1).mean()),
-                int(((self.grid.cells != 0) & ~is_data).any(0).sum()),
-            )
+            cells = float(is_data.sum(1).mean())
+            pilots = int(((self.grid.cells != 0) & ~is_data).any(0).sum())
         elif self.preset == "dvb-t":
             cells = 1512 * size / 2048
         period = size + (sum(self.prefix) / len(self.prefix) if isinstance(self.prefix, tuple) else prefix)

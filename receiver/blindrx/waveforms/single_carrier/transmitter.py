@@ -21,10 +21,8 @@ class Transmitter:
         self._turn = TURNED.get(self._name, Turned("", "", 0.0)).turn
         self._points, self._rng = alphabet_of(self._name).points, rng
         self._pulse = root_raised_cosine(np.arange(-2 * _HALF_SPAN, 2 * _HALF_SPAN + 1) / 2, _ROLLOFF)
-        self._history, self._sent = (
-            rng.choice(self._points, 2 * _HALF_SPAN) * (self._name in ("msk", "gmsk")),
-            0,
-        )
+        self._history = rng.choice(self._points, 2 * _HALF_SPAN) * (self._name in ("msk", "gmsk"))
+        self._sent = 0
 
     def send(self, least: int) -> tuple[Samples, Samples]:
         symbols = self._rng.choice(self._points, max(-(-least // 2), 1))

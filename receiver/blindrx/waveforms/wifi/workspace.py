@@ -113,10 +113,8 @@ def allocate(antennas: int) -> tuple[Transform, Equalizer, Decoder]:
     taper, starts = np.zeros(size, np.complex64), np.zeros(fft.LANES, np.int64)
     grid, sums = rows(SPECTRUM + antennas, _MOST_BLOCKS), rows(_MOST_BLOCKS // SEGMENT + 2, 3 * antennas)
     scrambled, packet = np.zeros((2, 2 * spans), np.uint8)
-    levels, soft = (
-        aligned(6 * layout.DATA + 1, dtype=np.float32),
-        aligned(2 * viterbi.SPAN * spans, dtype=np.float32),
-    )
+    levels = aligned(6 * layout.DATA + 1, dtype=np.float32)
+    soft = aligned(2 * viterbi.SPAN * spans, dtype=np.float32)
     return (
         Transform(fft.plan(size), lanes.batch(size), lanes.batch(size), taper, starts, chosen),
         Equalizer(grid, rows(antennas, SCRATCH + 1), sums, np.zeros(_MOST_BLOCKS, Trace.fields)),

@@ -123,11 +123,9 @@ class Fit:
         With a block that is one too long and a guard one too short, some OFDM carriers still fit well. The
         others then hold junk, which is evidence against the symbols; or they lack the power 1 + N.
         """
-        alphabet, blocks, noise = (
-            self.link.alphabet,
-            self.symbols.shape[1],
-            self.errors * self.excess[:, None],
-        )
+        alphabet = self.link.alphabet
+        blocks = self.symbols.shape[1]
+        noise = self.errors * self.excess[:, None]
         sums = evidence.of(self.symbols, noise, alphabet)[0].sum(1)
         if np.minimum(sums + _BENEFIT, 0).sum() < -lock.PROVEN - _CHANCE * sums.size:
             return False

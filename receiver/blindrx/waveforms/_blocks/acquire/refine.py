@@ -172,10 +172,8 @@ def _equalized(
         own = design(format, legendre.legval(time, motion), noise)
         first = room + offset + own.start + blocks[0] * format.period
         part = padded[:, first : first + (len(blocks) - 1) * format.period + own.weights.shape[3]]
-        symbols[:, blocks], errors[:, blocks] = (
-            own.apply(part, -own.start, format.period)[0],
-            own.noise[:, None],
-        )
+        symbols[:, blocks] = own.apply(part, -own.start, format.period)[0]
+        errors[:, blocks] = own.noise[:, None]
     return symbols, errors, offset
 
 

@@ -60,10 +60,8 @@ def _design(w: Work, f: Filter) -> None:
                 for k in range(s.width):
                     a = b = v.zeros()
                     for lag in range(s.low, s.high):
-                        x, tap = (
-                            v.load(f.sources, (k + s.high - 1 - lag, n)),
-                            w.taps[lag, branch * s.layers + layer],
-                        )
+                        x = v.load(f.sources, (k + s.high - 1 - lag, n))
+                        tap = w.taps[lag, branch * s.layers + layer]
                         a, b = a + x * v.splat(tap.real), b + x * v.splat(tap.imag)
                     v.store(f.mixing, (branch * s.width + k, column), v.plus_j(a, b))
     s.designed_noise = noise = s.noise * s.gain * s.gain
@@ -200,10 +198,8 @@ def _measure(w: Work, f: Filter, blocks: int, correction: complex) -> float:
             along += w.measured[lag, member] * w.taps[lag, member].conjugate()
             turn += bank.ahead(w.tap_bank, lag, member, members, 0.0)[0] * w.taps[lag, member].conjugate()
             norm += squared(w.taps[lag, member])
-    kept, factor = (
-        1 - along * (damping / norm),
-        turn * math.sqrt(s.energy * len(f.tile) / (norm * squared(turn))),
-    )
+    kept = 1 - along * (damping / norm)
+    factor = turn * math.sqrt(s.energy * len(f.tile) / (norm * squared(turn)))
     for lag in range(length):
         for member in range(members):
             known = w.taps[lag, member] * kept if s.low <= lag < s.high else 0j

@@ -157,10 +157,8 @@ def _follow_gain(w: Work, blocks: int) -> tuple[complex, complex]:
     widest = 2 * (2 * most_turn / _SLIP_DEVIATIONS) ** 2
     bank.correct(w.gain_bank, w.measured_gain, variance + 1e-14, blocks / s.full, widest)
     if squared(error) < _JUMP * variance:
-        level, phase = (
-            bank.ahead(w.gain_bank, LEVEL_GROUP, 0, 1, 0.0),
-            bank.ahead(w.gain_bank, PHASE_GROUP, 0, 1, 0.0),
-        )
+        level = bank.ahead(w.gain_bank, LEVEL_GROUP, 0, 1, 0.0)
+        phase = bank.ahead(w.gain_bank, PHASE_GROUP, 0, 1, 0.0)
         return correction, cmath.exp(-complex(level[0].real, phase[0].real))
     return correction, cmath.exp(
         -complex(w.measured_gain[LEVEL_GROUP, 0].real, w.measured_gain[PHASE_GROUP, 0].real)

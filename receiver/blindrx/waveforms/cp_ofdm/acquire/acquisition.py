@@ -245,13 +245,11 @@ class Acquirer:
 
     def synchronise(self, placed: Placed, fine: bool = True) -> Symbols | None:
         """Without `fine`, it makes no use of the constellation, and leaves the clock as it is."""
-        layout, window, timing, count, noise = (
-            self._layout,
-            placed.window,
-            placed.timing,
-            placed.count,
-            placed.noise,
-        )
+        layout = self._layout
+        window = placed.window
+        timing = placed.timing
+        count = placed.count
+        noise = placed.noise
         spectra = read_symbols(layout, window, timing, count, layout.used)
         training = first_channel.find_training(layout, spectra)
         if np.sum(training < 0) < 2:
@@ -288,10 +286,8 @@ class Acquirer:
 
     def _from_pilots(self, symbols: Symbols) -> tuple[Fit, Modes]:
         delays, channel = self._delays, first_channel.from_pilots(symbols.level, symbols.cells)[0]
-        fit, modes = (
-            self._new_fit(symbols, channel),
-            delays.modes(delays.widened(delays.from_pilots(channel))),
-        )
+        fit = self._new_fit(symbols, channel)
+        modes = delays.modes(delays.widened(delays.from_pilots(channel)))
         fit.follow_pilots(modes)
         return fit, modes
 

@@ -45,10 +45,8 @@ class Placer:
         self._layout, size = layout, layout.fft_size
         reach = min(max(size // 8, 4), size // 2 - 1)
         self._shifts = np.arange(-reach, reach + 1)
-        self._pilots, self._filled = (
-            np.zeros((layout.rows, size), np.complex64),
-            np.zeros((layout.rows, size)),
-        )
+        self._pilots = np.zeros((layout.rows, size), np.complex64)
+        self._filled = np.zeros((layout.rows, size))
         self._pilots[:, layout.used] = layout.cells.values * np.exp(2j * np.pi * layout.turns[:, None])
         self._filled[:, layout.used] = ~layout.cells.is_known | (layout.cells.values != 0)
         # How often two pilots are so many symbols, or so many carriers, apart.

@@ -59,11 +59,9 @@ class _SubspaceDemodulator(Demodulator):
         return seen
 
     def acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
-        layout, settings, found = (
-            self.layout,
-            self._settings,
-            self.acquirer.acquire(self.acquirer.place(window), patient),
-        )
+        layout = self.layout
+        settings = self._settings
+        found = self.acquirer.acquire(self.acquirer.place(window), patient)
         self.identified = None if found else self._identify(window)
         self.identifications += self.identified is not None
         if found is None:

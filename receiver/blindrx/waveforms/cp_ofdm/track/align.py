@@ -59,10 +59,8 @@ def take_look(grid: Grid, loops: s.Loops, carriers: s.Carriers, batch: s.Batch, 
         mean, variance, likelihood = soften(z, slicer, judged)
         first, second = lock.evidence(z, likelihood, judged, slicer)
         pilots, is_data, is_known = cells(grid, loops, k)
-        mean, variance = (
-            lanes.plus(lanes.scaled(mean, is_data), lanes.scaled(pilots, signs)),
-            variance * is_data,
-        )
+        mean = lanes.plus(lanes.scaled(mean, is_data), lanes.scaled(pilots, signs))
+        variance = variance * is_data
         counted, share = is_data + is_known, v.splat(1 / max(own * usual, floor))
         error = (
             v.minimum(lanes.power(lanes.minus(z, mean)) + variance, judged * v.splat(_WORST_CELL)) * counted
@@ -160,11 +158,9 @@ def _rescue(grid: Grid, loops: s.Loops, carriers: s.Carriers, batch: s.Batch, co
 def _smooth(loops: s.Loops, batch: s.Batch, count: int, first_pass: bool) -> None:
     """Sets the derotations: the phases' trend, and as much of the rest as is jitter and not noise."""
     look, figures = batch.look, batch.figures
-    times, steps, information = (
-        v.load(figures, (s.TIME, 0)),
-        v.load(look, (s.STEP, 0)),
-        v.load(look, (s.INFORMATION, 0)),
-    )
+    times = v.load(figures, (s.TIME, 0))
+    steps = v.load(look, (s.STEP, 0))
+    information = v.load(look, (s.INFORMATION, 0))
     rescued, one = v.load(figures, (s.IS_RESCUED, 0)), v.splat(1)
     apart = v.load(look, (s.IS_SPOILED, 0)) + v.load(figures, (s.IS_TRAINING, 0)) + rescued
     sound = v.where_less(

@@ -56,10 +56,8 @@ def combine(grid: Grid, loops: s.Loops, carriers: s.Carriers, batch: s.Batch) ->
         if grid.slots[k] >= 0:
             sent, precision = cells(grid, loops, k)[0], v.splat(1 / figures[s.NOISE, k])
             match = lanes.times_conjugate(lanes.get(batch.equalized, k), sent)
-            pilots, snr = (
-                lanes.plus(pilots, lanes.scaled(match, precision)),
-                snr + lanes.power(sent) * precision,
-            )
+            pilots = lanes.plus(pilots, lanes.scaled(match, precision))
+            snr = snr + lanes.power(sent) * precision
     lanes.put(batch.values, s.PILOTS, lanes.scaled(pilots, v.splat(1) / snr))
     v.store(batch.figures, (s.PILOT_SNR, 0), snr)
 

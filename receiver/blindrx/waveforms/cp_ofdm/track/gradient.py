@@ -55,10 +55,8 @@ def measure(
             counted, weight, trust = mask, mask * v.splat(efficiency), mask
             if grid.slots[k] >= 0:
                 pilots, is_data, is_known = cells(grid, loops, k)
-                mean, variance = (
-                    lanes.plus(lanes.scaled(mean, is_data), lanes.scaled(pilots, signs)),
-                    variance * is_data,
-                )
+                mean = lanes.plus(lanes.scaled(mean, is_data), lanes.scaled(pilots, signs))
+                variance = variance * is_data
                 counted, weight = mask * (is_data + is_known), weight * is_data + mask * is_known
                 trust = mask / v.maximum(lanes.power(pilots), v.splat(1))
                 if last and antenna == 0:
@@ -69,20 +67,16 @@ def measure(
             h, y = response(carriers, antenna, k, times), lanes.get(batch.spectra, antenna * count + k)
             residual = lanes.minus(lanes.times(y, derotation), lanes.times(h, mean))
             weight = weight * v.splat(clean * clean)
-            errors, weights = (
-                errors + (lanes.power(residual) + lanes.power(h) * variance) * weight,
-                weights + weight,
-            )
+            errors = errors + (lanes.power(residual) + lanes.power(h) * variance) * weight
+            weights = weights + weight
             gradient = lanes.minus(lanes.times_conjugate(residual, mean), lanes.scaled(h, variance))
             gradient = lanes.scaled(gradient, trust * v.splat(clean))
             level, tilt = lanes.total(gradient), lanes.total(lanes.scaled(gradient, times))
             # The filters have one gain for both directions, and the radial one must not overshoot.
             radial = grid.shares[0, k] * figures[s.RADIAL, k] + grid.shares[1, k]
             if _RADIAL_EXCESS * figures[s.WORTH, k] < clean * radial:
-                middle, share = (
-                    carriers.channel[antenna, 0, k],
-                    _RADIAL_EXCESS * figures[s.WORTH, k] / (clean * radial),
-                )
+                middle = carriers.channel[antenna, 0, k]
+                share = _RADIAL_EXCESS * figures[s.WORTH, k] / (clean * radial)
                 level, tilt = _tamed(level, middle, share), _tamed(tilt, middle, share)
             carriers.gradient[antenna, 0, k], carriers.gradient[antenna, 1, k] = level, tilt
             if last and antenna == antennas - 1:

@@ -243,10 +243,8 @@ def predict(bank: Bank, carriers: s.Carriers, span: float) -> None:
     for antenna in range(len(bank.modes)):
         energy, change = v.zeros(), v.zeros()
         for k in range(0, carriers.channel.shape[2], 8):
-            value, slope = (
-                v.load(carriers.channel, (antenna, 0, k)),
-                v.load(carriers.channel, (antenna, 1, k)),
-            )
+            value = v.load(carriers.channel, (antenna, 0, k))
+            slope = v.load(carriers.channel, (antenna, 1, k))
             energy, change = energy + value * value, change + slope * slope
         level = v.total(energy) / bank.spans[-1, 1] + 0.1 * carriers.noise[antenna]
         bank.levels[antenna] += (level - bank.levels[antenna]) / 32

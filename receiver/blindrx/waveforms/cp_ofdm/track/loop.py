@@ -80,11 +80,9 @@ def _steer(machine: Machine, moments: kalman.Moments, count: int) -> None:
             change = last * derotation.conjugate()
             small = abs(change.imag) < 0.1 * change.real
             phase += (change.imag if small else math.atan2(change.imag, change.real)) / (2 * math.pi)
-            last, total, tilted = (
-                derotation,
-                total + weight * phase,
-                tilted + weight * phase * batch.figures[s.TIME, lane],
-            )
+            last = derotation
+            total = total + weight * phase
+            tilted = tilted + weight * phase * batch.figures[s.TIME, lane]
     error = 0.0
     if n:
         slope = (tilted - total * sum_t / n) / (sum_tt - sum_t * sum_t / n + 1.25 * loops.span)
@@ -110,10 +108,8 @@ def _emit(machine: Machine, count: int, errors: Floats, sink: Sink, at: int) -> 
     for lane in range(count):
         row, begin = (first + lane) % grid.rows, sink.bounds[at + lane]
         places = grid.places[grid.bounds[row] : grid.bounds[row + 1]]
-        length, louder = (
-            0 if batch.figures[s.IS_TRAINING, lane] else len(places),
-            batch.figures[s.LOUDER, lane],
-        )
+        length = 0 if batch.figures[s.IS_TRAINING, lane] else len(places)
+        louder = batch.figures[s.LOUDER, lane]
         symbols, noise, own = sink.symbols[begin:], sink.noise[begin:], source[base + lane * width :]
         if grid.rows > 1 or begin != base + lane * width:
             for i in range(length):

@@ -30,10 +30,8 @@ def cancel(grid: Grid, clock: Sampler, carriers: s.Carriers, batch: s.Batch) -> 
         w, first = lanes.spread(carriers.images[antenna] * phasor(-2 * clock.phase)), antenna * count
         for k in range(count):
             if grid.mirrors[k] > k:
-                low, high = (
-                    lanes.get(batch.spectra, first + k),
-                    lanes.get(batch.spectra, first + grid.mirrors[k]),
-                )
+                low = lanes.get(batch.spectra, first + k)
+                high = lanes.get(batch.spectra, first + grid.mirrors[k])
                 lanes.put(batch.spectra, first + k, lanes.minus(low, lanes.times_conjugate(w, high)))
                 lanes.put(
                     batch.spectra, first + grid.mirrors[k], lanes.minus(high, lanes.times_conjugate(w, low))

@@ -80,10 +80,8 @@ class JointTracker:
             self._batch,
             next((n for n in (BATCH, 8, 4) if n * turn < most_turn(fit.gains.mean())), LEAST_SPAN),
         )
-        self._carriers.noise[:], self._carriers.figures[[s.EXCESS, s.SEEN_EXCESS], : len(layout.used)] = (
-            fit.noise,
-            fit.excess,
-        )
+        self._carriers.noise[:] = fit.noise
+        self._carriers.figures[[s.EXCESS, s.SEEN_EXCESS], : len(layout.used)] = fit.excess
         time, count = first + (loops.span - 1) / 2 + float(fit.times[0]), len(fit.times)
         channel = fit.channel + np.clip(time, -count, count) * fit.slope
         # White noise that bends the channel as much in 30 symbols as a sinusoid with this slope does.
@@ -110,10 +108,8 @@ class JointTracker:
         layout, carriers = self._layout, self._carriers
         bank, figures = kalman.new_bank(modes, layout.antennas), carriers.figures[:, : len(layout.used)]
         powers, noise = abs(channel) ** 2, carriers.noise.astype(float)
-        bank.levels[:], bank.speed[0] = (
-            powers.mean(1) + 0.1 * noise,
-            np.clip(speed, 1e-4, kalman.MOST_TURN / self._loops.span),
-        )
+        bank.levels[:] = powers.mean(1) + 0.1 * noise
+        bank.speed[0] = np.clip(speed, 1e-4, kalman.MOST_TURN / self._loops.span)
         bank.speed[1] = math.sqrt(np.sum(abs(slope) ** 2) / powers.sum())
         figures[s.NOISE] = figures[s.EXCESS] / ((1 / noise) @ powers + 1e-12)
         weigh_carriers(layout.grid, carriers)
@@ -159,11 +155,9 @@ class JointTracker:
         # Upkeep may hurry the clock, or move the window back, but by far less than this allows.
         most = math.ceil(1.02 * (view.end - self.needs_from) / (layout.fft_size + layout.prefix)) + 2
         room = most * len(layout.data)
-        symbols, noise, bounds = (
-            np.empty(room, np.complex64),
-            np.empty(room, np.float32),
-            np.zeros(most + 1, np.int64),
-        )
+        symbols = np.empty(room, np.complex64)
+        noise = np.empty(room, np.float32)
+        bounds = np.zeros(most + 1, np.int64)
         sink = Sink(symbols, noise, np.empty(most, np.uint8), np.empty(most), bounds)
         while count:
             if machine.reader.bodies.size:

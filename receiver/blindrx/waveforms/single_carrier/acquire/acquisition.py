@@ -368,10 +368,8 @@ class _Attempt:
                 Designer(layout, capture.rows, fit.decisions),
                 Designer(layout, rows, fit.decisions[::-1]),
             )
-            ahead, back = (
-                designers[0].completed(fed_back),
-                designers[1].completed(designers[1].design(feedback=True)),
-            )
+            ahead = designers[0].completed(fed_back)
+            back = designers[1].completed(designers[1].design(feedback=True))
         else:
             noise = fit.noise * (1 + 2 * fitted / capture.symbols)
             steepness = steepness_of(layout, self._covariance, fit.taps)

@@ -47,17 +47,13 @@ def _sliding(values: Array, width: int) -> Array:
 def find_clock(window: Samples, samples_per_symbol: float, carrier_range: float) -> Clock:
     """Takes (antennas, n) samples of at least 64 symbols. The range is in cycles a symbol."""
     size = fft.prev_fast_len(window.shape[1])
-    tapered, ramp = (
-        window[:, :size].copy(),
-        np.sin(np.linspace(0, np.pi / 2, _TAPER * math.ceil(samples_per_symbol))) ** 2,
-    )
+    tapered = window[:, :size].copy()
+    ramp = np.sin(np.linspace(0, np.pi / 2, _TAPER * math.ceil(samples_per_symbol))) ** 2
     tapered[:, : len(ramp)] *= ramp  # or a strong neighbour leaks, with its own line, into every sub-band
     tapered[:, -len(ramp) :] *= ramp[::-1]
     symbols, spectrum = size / samples_per_symbol, fft.fft(tapered, overwrite_x=True)
-    bins, side = (
-        fft.prev_fast_len(int(symbols / _PARTS)),
-        max(math.ceil(carrier_range * _PARTS) + _EDGE // 2, _PARTS // 2),
-    )
+    bins = fft.prev_fast_len(int(symbols / _PARTS))
+    side = max(math.ceil(carrier_range * _PARTS) + _EDGE // 2, _PARTS // 2)
     centres = (np.arange(2 * side) - side + 0.5) / _PARTS
 
     def bands(shift: int) -> Array:

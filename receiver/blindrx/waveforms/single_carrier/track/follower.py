@@ -175,10 +175,8 @@ def _decide(
         product = lanes.times_conjugate(miss, mean)
         products = products[0] + product[0] - variance, products[1] + product[1]
         energy, rail = energy + lanes.power(z), rail + z[1] * z[1]
-    error, other = (
-        v.total(misses) * ((1 + slicer.is_real) / STRIDE),
-        v.total(rail) / STRIDE if slicer.is_real else 0.0,
-    )
+    error = v.total(misses) * ((1 + slicer.is_real) / STRIDE)
+    other = v.total(rail) / STRIDE if slicer.is_real else 0.0
     evidence = float(v.total(over_noise)), float(v.total(over_phase))
     return error, lanes.total(products) * (1 / STRIDE), v.total(energy) / STRIDE, other, evidence
 
@@ -219,17 +217,13 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
                 work[OUTPUT, n] -= work[FED_BACK, n]
             fed = True
         legible = error < _LEGIBLE * slicer.spacing**2 and 0.5 < power - other < 1.8
-        faint, follows, rail = (
-            fed or noise > _FAINTEST * slicer.spacing**2,
-            (follows or not spoiled or legible) and not fed,
-            rail + other,
-        )
+        faint = fed or noise > _FAINTEST * slicer.spacing**2
+        follows = (follows or not spoiled or legible) and not fed
+        rail += other
         alarmed |= spoiled and power > 0.3
         if follows:
-            variance, measured = (
-                noise / (2 * STRIDE * level_efficiency),
-                drift.real / level_efficiency - math.log(boost),
-            )
+            variance = noise / (2 * STRIDE * level_efficiency)
+            measured = drift.real / level_efficiency - math.log(boost)
             banks.correct(level, measured, variance * s.level_scatter, False)
             if measured**2 > _NOTICE * variance * s.level_scatter:
                 s.level_lane = banks.elect(level, 0.5 / STRIDE)
@@ -301,10 +295,8 @@ def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
     s, _, phase, level = f.now
     work, slicer, incumbent = f.work, f.slicer, s.phase_lane
     noise = lock.judged_noise(s.noise * squared(s.gain), slicer)
-    rail_noise, widest = (
-        max(s.rail_noise, noise / 2),
-        _widest(noise, efficiency(slicer, PHASE, noise), slicer),
-    )
+    rail_noise = max(s.rail_noise, noise / 2)
+    widest = _widest(noise, efficiency(slicer, PHASE, noise), slicer)
     if not has_feedback:
         work[FED_BACK] = 0
     lane = incumbent if was_agile else min(incumbent, WIDEST_STEADY)

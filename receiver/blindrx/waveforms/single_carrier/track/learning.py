@@ -178,17 +178,13 @@ def learn(
         gains = v.load(work, (GAIN, n))
         level = v.splat(1) / v.sqrt(v.power(gains))
         miss = v.load(work, (DECIDED, n)) * v.splat(1 + error_power) - v.load(work, (OUTPUT, n))
-        miss, own = (
-            miss * level * v.splat_complex(rail),
-            v.multiply(v.load(work, (FORWARD, n)), gains) * level,
-        )
+        miss = miss * level * v.splat_complex(rail)
+        own = v.multiply(v.load(work, (FORWARD, n)), gains) * level
         v.store(work, (ERROR, n), miss)
         v.store(work, (CHANGE, n), own)
-        levels, shared, energy = (
-            levels + level * level,
-            shared + v.multiply_conjugate(miss, own),
-            energy + own * own,
-        )
+        levels += level * level
+        shared += v.multiply_conjugate(miss, own)
+        energy += own * own
     # An error of gain is the carrier loops' to correct. If the taps did too, the two would fight.
     gain_error = v.complex_total(shared) * (1 / v.total(energy))
     for n in range(0, count, 8):

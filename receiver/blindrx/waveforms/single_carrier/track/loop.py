@@ -124,12 +124,10 @@ def _learn(m: Machine, anyway: bool) -> None:
         return
     if s.unlearned:
         steer_clock(m.sampling.sampler, timing_error, 2 * s.tile * s.unlearned, _TIMING_GAIN)
-    s.unlearned, s.learned_noise, s.table_loaded, s.until_review = (
-        0,
-        noise,
-        False,
-        s.until_review - instructive,
-    )
+    s.unlearned = 0
+    s.learned_noise = noise
+    s.table_loaded = False
+    s.until_review = s.until_review - instructive
     if noise > _WORSENED * s.reviewed_noise:
         # Reviews count updates, which a long span makes rare even while the best linear fit fails.
         s.until_review, pace.span = min(s.until_review, SOONEST_REVIEW), min(pace.span, pace.memory)
@@ -140,10 +138,8 @@ def _learn(m: Machine, anyway: bool) -> None:
             old = v.load(work, (OUTPUT, n))
             new = old + v.load(work, (CHANGE, n))
             v.store(work, (OUTPUT, n), new)
-            old, new = (
-                (old - decide_vector(old, f.slicer)) * rail,
-                (new - decide_vector(new, f.slicer)) * rail,
-            )
+            old = (old - decide_vector(old, f.slicer)) * rail
+            new = (new - decide_vector(new, f.slicer)) * rail
             before, after = before + old * old, after + new * new
         for stride in range(len(f.noise)):
             f.noise[stride] *= v.total(after) / v.total(before)

@@ -181,10 +181,8 @@ class _Pass:
         s.column, s.clean, s.filled, s.table_loaded = 0, 0, False, False
         self._arrival -= 2 * design.shift * self._sampler.step
         pace, branches = machine.learner.pace, len(machine.window)
-        s.cursor, self.loops.noise = (
-            _cursor(design.taps[:branches]),
-            max(self.loops.noise, design.noise / abs(self.loops.gain) ** 2),
-        )
+        s.cursor = _cursor(design.taps[:branches])
+        self.loops.noise = max(self.loops.noise, design.noise / abs(self.loops.gain) ** 2)
         learner = new_learner(design, pace.turn, min(tiles, pace.weight), min(pace.span, pace.memory))
         self._machine = machine._replace(
             learner=learner, table=new_table(lags if len(design.taps) > branches else 0)
@@ -248,10 +246,8 @@ class Tracker:
 
     def _up_to(self, own: _Pass, stretch: Stretch, end: float, cut: bool = True) -> Stretch | None:
         """Without the symbols after `end`, and if the input is `cut` there, those which that spoils."""
-        count, alphabet = (
-            int(np.ceil(np.interp(end, stretch.positions, stretch.bounds))),
-            self._layout.alphabet,
-        )
+        count = int(np.ceil(np.interp(end, stretch.positions, stretch.bounds)))
+        alphabet = self._layout.alphabet
         last = np.arange(max(count - self._layout.lags, 0), count)
         if cut:
             extra = own.overhang(end - np.interp(last, stretch.bounds, stretch.positions))
