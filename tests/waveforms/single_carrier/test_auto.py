@@ -96,7 +96,7 @@ def test_feedback_carries_an_idle_pattern_and_stops_when_the_signal_does(name, s
     assert start // 2 + last.shape[1] == pytest.approx(26_000, abs=128)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 25, 40, 41])
 def test_a_short_burst_is_found_behind_a_preamble(seed):
     data = np.random.default_rng(seed).choice([-1, 1], 450)
     symbols = np.r_[np.zeros(1000 + 16 * seed), np.resize([1, -1], 150), data, np.zeros(1000)]

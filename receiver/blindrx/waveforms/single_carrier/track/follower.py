@@ -76,6 +76,8 @@ class Loops(Record):
     """Whether all of them were, or were at least legible."""
     worsened: bool
     """Whether some were only that: the channel has moved, and the decisions can still say where to."""
+    level_held: bool
+    """Whether even the spoiled ones had the signal's power, unlike those after a burst's end."""
 
 
 class Memory(NamedTuple):
@@ -189,7 +191,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
     worth = min(s.noise * squared(gain), _FAINTEST * slicer.spacing**2)
     phase_efficiency, level_efficiency = efficiency(slicer, PHASE, worth), efficiency(slicer, LEVEL, worth)
     widest, errors, rail, sound = _widest(worth, phase_efficiency, slicer), 0.0, 0.0, 0
-    s.worsened = False
+    s.worsened, s.level_held = False, True
     rewind_feedback(work, table)
     for first in range(0, count, STRIDE):
         phase_lane = min(s.phase_lane, WIDEST_STEADY)
@@ -216,7 +218,9 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             for n in range(first, first + STRIDE):
                 work[OUTPUT, n] -= work[FED_BACK, n]
             fed = True
-        legible = error < _LEGIBLE * slicer.spacing**2 and 0.5 < power - other < 1.8
+        is_level = 0.5 < power - other < 1.8
+        legible = is_level and error < _LEGIBLE * slicer.spacing**2
+        s.level_held &= is_level or not spoiled
         faint = fed or noise > _FAINTEST * slicer.spacing**2
         follows = (follows or not spoiled or legible) and not fed
         rail += other

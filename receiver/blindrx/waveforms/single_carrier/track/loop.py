@@ -239,7 +239,7 @@ def track(
             verdicts[done] = verdict = follow(f, s.tile, m.table, attempt * m.learner.taps.rows.size)
             _remember(m)
             is_poor = loops.worsened or not loops.sound
-            again = is_poor and not attempt and pace.span < _FADING_SPAN
+            again = is_poor and loops.level_held and not attempt and pace.span < _FADING_SPAN
             due = s.unlearned * pace.memory >= pace.span or loops.error > _WORSENED * s.learned_noise
             if again or ((due or is_poor) and verdict != lock.LOST):
                 _learn(m, again)
