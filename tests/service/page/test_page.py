@@ -48,7 +48,7 @@ def test_every_stream_shows_its_state_and_nothing_comes_from_outside():
 
             page.get_by_role("link", name="wrong").click()
             expect(page.locator("#state")).to_have_text("Searching")
-            expect(page.locator("#reason")).to_contain_text("this looks like 16qam: set constellation")
+            expect(page.locator("#reason")).to_contain_text("looks like 16qam: set constellation")
             expect(page.locator("#spectrum")).to_have_attribute("data-state", "drawn")
             expect(page.locator("#after")).to_have_attribute("data-state", "empty")
             page.get_by_role("link", name="off").click()

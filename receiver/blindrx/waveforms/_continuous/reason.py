@@ -38,6 +38,7 @@ class Reason:
 
     def empty(self, text: str | None = None) -> None:
         """A window held no signal."""
+        self._failures = 0
         usual = "waiting for a signal: the input shows none of this waveform"
         self._text = text or (_EXPLANATIONS["signal_gone"] if self._has_locked else usual)
 
