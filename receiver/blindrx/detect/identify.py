@@ -104,7 +104,7 @@ class Identifier:
         """FSK at the same rate. But an echo can turn BPSK into MSK, a quarter of the rate off its carrier."""
         rate = float(parse_hertz(psk.lock.values.get("symbol_rate", 0))) / self._rate
         found = self._fsk(rate) if rate else None
-        if found and found.lock.count < min(psk.lock.count, fsk.TRIAL_SYMBOLS) / 2:
+        if found and found.lock.length < min(psk.lock.length, fsk.TRIAL_SYMBOLS) / 2:
             return None  # PSK's steps in phase pass for frequencies now and then
         return found if found and abs(abs(found.band.centre - psk.band.centre) / rate - 0.25) > 0.05 else None
 

@@ -40,7 +40,7 @@ class Lock(NamedTuple):
     channel: Samples | None = None
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return sum(output.symbols.shape[1] for output in self.outputs)
 
 
