@@ -16,7 +16,7 @@ COUNT, ROUNDS = 1024, 2000
 def repeated(function, *arguments):
     """Loops inside a kernel, so that the cost of a call from Python does not count."""
 
-    @inline  # an inlined kernel is not cached, and this one differs with each closure
+    @inline
     def loop(*given):
         for _ in range(ROUNDS):
             function(*given)

@@ -10,7 +10,9 @@ Kernels release the GIL, and have no bounds checks: their Python owners check ev
 references either, so one that creates an array must say `allocates=True`.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol, TypeVar, cast, overload
 
@@ -18,6 +20,7 @@ import numba
 from numba.extending import register_jitable
 
 from blindrx.dsp.jit.cache import KernelCache
+from blindrx.dsp.jit.libraries import EntryCompiler, Helper, HelperCompiler
 from blindrx.dsp.jit.types import types_of
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -39,18 +42,33 @@ def _compiled(role: str, function: Any = None, *, allocates: bool = False) -> An
         return partial(_compiled, role, allocates=allocates)
     # Numba would let a callee inherit `_nrt` from whichever caller compiled it first.
     options = {"_nrt": allocates, "forceinline": role == "inline", "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(function, **_OPTIONS, **options)
-    if role != "inline":
-        dispatcher._cache = KernelCache(function)
-    if role == "entry":
-        _declare(dispatcher)
+    if role != "entry":
+        options["no_cpython_wrapper"] = True
+        return Helper(function, {}, {**_OPTIONS, **options, "nopython": True}, HelperCompiler)
+    dispatcher = numba.njit(function, **_OPTIONS, **options, pipeline_class=EntryCompiler)
+    dispatcher._cache = KernelCache(function)
+    _declare(dispatcher)
     return dispatcher
 
 
 entry = cast(_Decorator, partial(_compiled, "entry"))
 kernel = cast(_Decorator, partial(_compiled, "kernel"))
 inline = cast(_Decorator, partial(_compiled, "inline"))
-either = cast(_Decorator, register_jitable(_nrt=False, forceinline=True, **_OPTIONS))
+either = cast(
+    _Decorator, register_jitable(_nrt=False, forceinline=True, pipeline_class=HelperCompiler, **_OPTIONS)
+)
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """The compiler makes millions of short-lived objects, and would spend a fifth of its time on them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _declare(dispatcher: Any) -> None:
@@ -59,7 +77,8 @@ def _declare(dispatcher: Any) -> None:
     def prepare() -> None:
         with numba.core.compiler_lock.global_compiler_lock:
             if dispatcher._can_compile:
-                dispatcher.compile(types_of(dispatcher.py_func))
+                with _no_collections():
+                    dispatcher.compile(types_of(dispatcher.py_func))
                 dispatcher.disable_compile()
 
     def called_from_python(*_: Any) -> Any:

@@ -34,17 +34,18 @@ class _OneThread:
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._lowered = [(set_count, n) for get, set_count in self._controls if (n := get() or 1) > 1]
-                for set_count, _ in self._lowered:
-                    set_count(1)
+                for get_count, set_count in self._controls:
+                    if (count := get_count() or 1) > 1:
+                        set_count(1)
+                        self._lowered.append((set_count, count))
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
-            if not self._inside:
-                for set_count, count in self._lowered:
-                    set_count(count)
+            while self._lowered and not self._inside:
+                set_count, count = self._lowered.pop()
+                set_count(count)
 
 
 one_thread = _OneThread()

@@ -50,8 +50,8 @@ class Record(_Void):
     def __init_subclass__(cls) -> None:
         own = [(name, _SCALARS[kind]) for name, kind in cls.__annotations__.items()]
         cls.fields = np.dtype((cls, np.dtype(own, align=True)))
-        for name, _ in own:
-            setattr(cls, name, _field(name))
+        for name, kind in cls.__annotations__.items():
+            setattr(cls, name, _field(name, kind))
 
     @classmethod
     def new(cls, **values: Any) -> Self:
@@ -69,8 +69,8 @@ class Record(_Void):
         return cast(Self, np.array([self], self.fields)[0])
 
 
-def _field(name: str) -> property:
-    return property(lambda record: record[name].item(), lambda record, value: record.__setitem__(name, value))
+def _field(name: str, kind: type) -> property:
+    return property(lambda record: kind(record[name]), lambda record, value: record.__setitem__(name, value))
 
 
 def _assign(_context: Any, target: Any, source: Any) -> Any:
