@@ -103,7 +103,7 @@ def test_a_flood_is_shed_in_long_stretches_and_counted():
 
 
 def test_a_stalled_subscriber_and_unreadable_messages_harm_nothing(caplog):
-    samples, sent = signal(800 * 16_384 // 2, symbol_rate=500e3)
+    samples, sent = signal(400 * 32_768, symbol_rate=500e3)
     with (
         zmq_sender(zmq.PUSH) as (radio, endpoint),
         serving(input=endpoint, socket="pull", symbol_rate=500e3, idle_flush=600) as rig,
@@ -114,7 +114,7 @@ def test_a_stalled_subscriber_and_unreadable_messages_harm_nothing(caplog):
         stalled.subscribe("")
         stalled.connect(rig.service.output)
         assert stalled.poll(1000 * PATIENCE)
-        for start, part in parts(samples, 16_384):
+        for start, part in parts(samples, 32_768):
             radio.send(tagged(start, part.tobytes()))
             radio.send(tagged(0, b"", tag(0, "deep", b"\x07" * 100)))
             if start % (1 << 20) == 0:

@@ -62,7 +62,7 @@ class Inbox:
 def _continues(chunk: Chunk, later: Chunk) -> bool:
     """Whether joining the two hides nothing. Only short chunks repay the copy."""
     return (
-        later.count <= STEP // 4
+        later.count <= STEP // 2
         and not later.interrupted
         and later.index == (chunk.index or 0) + chunk.count
         and (later.sample_rate, later.frequency) == (chunk.sample_rate, chunk.frequency)

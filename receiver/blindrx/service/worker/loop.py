@@ -205,9 +205,7 @@ class Worker:
         """Moves what has arrived into the inbox. Waits only if there is nothing else to do."""
         inbox, deadline, was_new = self._inbox, None, self._intake.position == 0
         timeout = 0.0 if self._busy else min(self._until_feeding(), _WAIT_SECONDS, self._idle_flush or 1)
-        while (self._sheds or inbox.samples < STEP // 2) and (
-            chunks := self._intake.read(timeout)
-        ) is not None:
+        while (self._sheds or inbox.samples < STEP) and (chunks := self._intake.read(timeout)) is not None:
             timeout, now = 0.0, time.monotonic()
             if chunks:
                 self._last_input = now
