@@ -1,5 +1,6 @@
 """The array types that the package passes around, and two helpers for them."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -22,10 +23,9 @@ _CACHE_LINE = 64
 
 def aligned(*shape: int, dtype: DTypeLike = np.complex64) -> Array:
     """Zeros that start on a cache line. A vector that straddles two is slower to load, and to store."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    space = np.zeros(size + _CACHE_LINE, np.uint8)
-    skip = -space.ctypes.data % _CACHE_LINE
-    return space[skip : skip + size].view(dtype).reshape(shape)
+    space = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(space.data))  # in a third of `space.ctypes`' time
+    return np.ndarray(shape, dtype, space, -address % _CACHE_LINE)
 
 
 def spans(mask: Array) -> list[tuple[int, int]]:

@@ -21,7 +21,9 @@ def test_filter_matches_a_matrix_product(rows, lags, length):
     assert fir.apply(x, taps) == pytest.approx(regressors(x, [lags] * rows) @ taps.ravel(), abs=1e-4)
 
 
-@pytest.mark.parametrize(("lags", "length"), [([1], 3), ([16, 16], 143), ([3, 1, 8], 100), ([7, 20], 25)])
+@pytest.mark.parametrize(
+    ("lags", "length"), [([1], 3), ([16, 16], 143), ([3, 1, 8], 100), ([7, 20], 25), ([9, 41], 203)]
+)
 def test_covariance_matches_a_matrix_product(lags, length):
     x = noise(3, len(lags), length)
     y = regressors(x, lags)

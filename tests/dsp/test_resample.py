@@ -40,6 +40,6 @@ def test_a_buffer_keeps_what_was_not_discarded_in_bounded_space():
         keep = max(buffer.end - 1000, 0)
         buffer.discard(keep)
         assert np.array_equal(buffer.view().between(keep, buffer.end), 2 * stream[:, keep : buffer.end])
-    assert buffer.data.shape[1] < 10_000
+    assert buffer.data.shape[1] < 14_000
     with pytest.raises(IndexError):
         buffer.view().between(0, 10)

@@ -136,9 +136,10 @@ def _plane(points: Array) -> Array:
 
 def whole_vectors(like: Array, dtype: type, values: ArrayLike | None = None) -> Array:
     """A flat copy of `like`, or of `values` in its shape, padded with ones to a multiple of 16."""
-    flat: Array = np.empty(-(-np.size(like) // 16) * 16, dtype)
-    flat[: np.size(like)].reshape(np.shape(like))[...] = like if values is None else values
-    flat[np.size(like) :] = 1
+    like = np.asarray(like)
+    flat: Array = np.empty(-(-like.size // 16) * 16, dtype)
+    flat[: like.size].reshape(like.shape)[...] = like if values is None else values
+    flat[like.size :] = 1
     return flat
 
 

@@ -8,6 +8,7 @@ from blindrx.arrays import Array, Samples, aligned
 
 SLACK = 64
 """Columns past the end that a vector kernel may read, or spoil. They must not affect its results."""
+_IN_CACHE = 4096  # forgotten samples from which a short remainder moves to the front, to stay in the cache
 
 
 class View(NamedTuple):
@@ -39,30 +40,31 @@ class SampleBuffer:
         """Adds `count` columns for the caller to fill, and returns the first. `data` may be replaced."""
         dead, live = self._keep - self.origin, self.end - self._keep
         full = dead + live + count + SLACK > self.data.shape[1]
-        # Moving a short remainder to the front at once keeps the working set in the cache.
-        if full or dead > 4 * live:
-            old, needed = self.data, 3 * (live + count) // 2 + SLACK
+        if full or dead > 4 * live + _IN_CACHE:
+            old, needed = self.data, 3 * (live + count) // 2 + min(2 * count, _IN_CACHE) + SLACK
             if needed > old.shape[1]:
                 self.data = aligned(len(old), (needed + needed // 4) // 8 * 8)
             self.data[:, :live] = old[:, dead : dead + live]
-            self.origin = self._keep
+            self.origin, dead = self._keep, 0
         self.end += count
-        return self.end - count - self.origin
+        return dead + live
 
     def append(self, samples: Array, gain: float = 1.0) -> None:
         """Copies in (rows, n) samples. With a gain they must be complex64, and contiguous along a row."""
-        at = self.extend(samples.shape[1])
-        space = self.data[:, at : at + samples.shape[1]]
+        count = samples.shape[1]
+        at = self.extend(count)
         if gain == 1:
-            space[...] = samples
+            self.data[:, at : at + count] = samples
         else:
-            np.multiply(samples.view(np.float32), np.float32(gain), out=space.view(np.float32))
+            space = self.data[:, at : at + count].view(np.float32)
+            np.multiply(samples.view(np.float32), np.float32(gain), out=space)
 
     def scale(self, gain: float) -> None:
         self.view().between(self._keep, self.end)[...] *= np.float32(gain)
 
     def discard(self, before: int) -> None:
-        self._keep = max(self._keep, min(before, self.end))
+        if before > self._keep:
+            self._keep = before if before < self.end else self.end
 
     def clear(self) -> None:
         self.origin = self.end = self._keep = 0

@@ -12,6 +12,10 @@ import numpy as np
 from scipy import fft
 
 from blindrx.arrays import Array, Samples
+from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import C8_1D
 from blindrx.dsp.lines import power_of, strongest
 
 _SHORTEST = 64
@@ -36,11 +40,21 @@ class Carrier(NamedTuple):
         return self._replace(frequency=self.frequency / m, ramp=self.ramp / m)
 
 
-def chirp(frequency: float, ramp: Array | float, count: int) -> Samples:
+@entry
+def _chirp(frequency: float, ramp: float, count: int, out: C8_1D) -> None:
+    for n in range(count):
+        t = n - (count - 1) / 2
+        cycles = (frequency + ramp * t / 2) * t
+        out[n] = complex(1, 1) * (cycles - np.floor(cycles))
+    for n in range(0, count, 8):
+        v.store(out, n, lanes.phasors(v.load(out, n)))
+
+
+def chirp(frequency: float, ramp: float, count: int) -> Samples:
     """exp(j2π(frequency·t + ramp·t²/2)), for t counted from the middle."""
-    t = np.arange(count) - (count - 1) / 2
-    angles = (2 * np.pi * ((frequency * t + np.multiply.outer(ramp, t * t / 2)) % 1)).astype(np.float32)
-    return np.asarray(np.cos(angles) + 1j * np.sin(angles))
+    out = np.zeros(count + 8, np.complex64)
+    _chirp(frequency, ramp, count, out)
+    return out[:count]
 
 
 def _heights(series: Array) -> Array:
@@ -66,7 +80,7 @@ def follow_line(series: Array) -> Carrier:
     while True:
         starts = {min(max(first + (length - tried) * n // 2, 0), count - tried) for n in range(3)}
         ramps = ramp + _RAMPS * (4 / tried**2)
-        undone = chirp(0, -ramps, tried)[:, None]
+        undone = np.array([[chirp(0.0, -one, tried)] for one in ramps.tolist()])
         options = [(_heights(series[:, at : at + tried] * undone), at) for at in sorted(starts)]
         heights, at = max(options, key=lambda option: option[0].max())
         if heights.max() > height + 1:
@@ -77,7 +91,7 @@ def follow_line(series: Array) -> Carrier:
             break
         tried = min(2 * tried, count)
     line = (
-        strongest(series[:, first : first + length] * chirp(0, -ramp, length))
+        strongest(series[:, first : first + length] * chirp(0.0, -ramp, length))
         if ramp or length < count
         else whole
     )

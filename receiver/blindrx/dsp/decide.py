@@ -105,11 +105,11 @@ def _soften_axis(x: v.Vector, slicer: Slicer, precision: v.Vector, noise: float)
 @inline
 def soften(z: Pair, slicer: Slicer, noise: v.Vector) -> tuple[Pair, v.Vector, v.Vector]:
     """For 16 symbols, each in noise of its own power: the posterior mean and variance, and log-likelihood."""
-    precision, worst = v.splat(1) / noise, v.largest(noise)
+    precision, worst, share = v.splat(1) / noise, v.largest(noise), v.splat(1 / len(slicer.points))
     if worst < CERTAIN * slicer.spacing**2:
-        mean, variance, total = decide(z, slicer), v.zeros(), v.splat(1)
-        least = lanes.power(lanes.minus(z, mean))
-    elif slicer.kind <= GRID:
+        mean, peak = decide(z, slicer), lanes.log(precision * share)  # which a caller's loop computes once
+        return mean, v.zeros(), peak - lanes.power(lanes.minus(z, mean)) * precision
+    if slicer.kind <= GRID:
         x, variance, total, least = _soften_axis(z[0], slicer, precision, worst)
         y, more_variance, more_total, more_least = v.zeros(), v.zeros(), v.splat(1), z[1] * z[1]
         if not slicer.is_real:
@@ -129,7 +129,7 @@ def soften(z: Pair, slicer: Slicer, noise: v.Vector) -> tuple[Pair, v.Vector, v.
             mean = lanes.plus(mean, lanes.scaled(p, weight))
         mean = lanes.scaled(mean, v.splat(1) / total)
         variance = v.maximum(energy / total - lanes.power(mean), v.zeros())
-    return mean, variance, lanes.log(total * precision * v.splat(1 / len(slicer.points))) - least * precision
+    return mean, variance, lanes.log(total * precision * share) - least * precision
 
 
 @either

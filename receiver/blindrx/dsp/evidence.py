@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
@@ -15,7 +14,8 @@ from blindrx.dsp.decide import CERTAIN, Slicer, soften
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import C8_1D, F4_2D
+from blindrx.dsp.jit.scalar import float32, squared
+from blindrx.dsp.jit.types import C8_1D, F4_1D, F4_2D
 from blindrx.dsp.lines import power_of
 
 _SEARCHED = 8.0  # nats that a search over carrier, clock and starts can gain by chance, besides ln(symbols)
@@ -39,11 +39,10 @@ def _weigh_all(z: C8_1D, noise: F4_2D, slicer: Slicer) -> None:
 
 def of(z: Array, noise: ArrayLike, alphabet: Alphabet) -> Floats:
     """(2, *z.shape): each symbol's evidence over the two rivals. The noise broadcasts against z."""
-    both = np.tile(
-        np.maximum(whole_vectors(z, np.float32, noise), np.float32(lock.judged_noise(0, alphabet.slicer))),
-        (2, 1),
-    )
-    _weigh_all(whole_vectors(z, np.complex64), both, alphabet.slicer)
+    symbols = whole_vectors(z, np.complex64)
+    both = np.ones((2, len(symbols)), np.float32)
+    both[0, : z.size].reshape(z.shape)[...] = np.maximum(noise, lock.judged_noise(0, alphabet.slicer))
+    _weigh_all(symbols, both, alphabet.slicer)
     return both[:, : z.size].reshape(2, *z.shape)
 
 
@@ -65,10 +64,10 @@ def verified(
     rows = np.atleast_2d(z)
     if not 2 * fitted < rows.shape[1] or not (np.isfinite(rows).all() and np.isfinite(noise).all()):
         return False
-    powers = np.broadcast_to(noise, rows.shape)
+    powers = np.full(rows.shape, noise)
     needed = lock.PROVEN + _SEARCHED + math.log(rows.shape[1])
     over_noise, over_phase = of(rows, powers, alphabet).sum(2).min(1)
-    if min(over_noise, over_phase) > needed and np.mean(powers) > 4 * CERTAIN * alphabet.spacing**2:
+    if min(over_noise, over_phase) > needed and powers.mean() > 4 * CERTAIN * alphabet.spacing**2:
         over_noise, over_phase = np.array([over_noise, over_phase]) * _fresh_share(rows[0], alphabet)
     if not (over_noise > needed + 4 * fitted + moves and over_phase > needed + 1.5 * fitted + moves):
         return False
@@ -130,7 +129,9 @@ def looks_like_data(z: Array, alphabet: Alphabet) -> bool:
     # A fair source falls short of log(size) by about (size - 1) / (2 count), and half an alphabet by 0.69.
     if -share @ np.log(share) < math.log(min(size, count)) - 0.45 - min(size / count, 0.6):
         return False
-    if np.var(power_of(decided)) < 0.3 * (alphabet.kurtosis - 1) - 1e-3:  # PSK fits a ring of QAM
+    if (
+        not alphabet.is_psk and np.var(power_of(decided)) < 0.3 * (alphabet.kurtosis - 1) - 1e-3
+    ):  # PSK fits a ring of QAM
         return False
     if alphabet.is_psk and size > 2 and count >= 16 * size and _has_memory(decided, size):
         return False
@@ -149,13 +150,23 @@ def _is_coloured(decided: Array) -> bool:
     return bool(correlation[1:].max() > (0.2 + 3 / math.sqrt(len(decided))) * correlation[0])
 
 
-def _is_repeated(decided: Array) -> bool:
+@entry
+def _is_repeated(decided: C8_1D) -> bool:
     """Whether each symbol comes two or three times, as at a multiple of its rate. Manchester code may."""
-    count = min(len(decided) - 8, _COMPARED) // 6 * 6
-    products = decided[:count].conj() * sliding_window_view(decided[1:], count)[:7]
-    products = products * (1 / power_of(decided[:count]).mean())
-    pairs, triples = products[::2].reshape(4, -1, 2).mean(1), products[:2].reshape(2, -1, 3).mean(1)
-    return any(((abs(means) > _MOST_REPETITION) & (means.real > -0.5)).any() for means in (pairs, triples))
+    count, energy = min(len(decided) - 8, _COMPARED) // 6 * 6, 0.0
+    for n in range(count):
+        energy += squared(decided[n])
+    for times, lag in ((2, 1), (2, 3), (2, 5), (2, 7), (3, 1), (3, 2)):
+        for first in range(times):
+            total = 0j
+            for n in range(first, count, times):
+                total += decided[n].conjugate() * decided[n + lag]
+            if (
+                squared(total) > (_MOST_REPETITION * energy / times) ** 2
+                and total.real > -0.5 * energy / times
+            ):
+                return True
+    return False
 
 
 def _has_memory(decided: Array, size: int) -> bool:
@@ -166,11 +177,18 @@ def _has_memory(decided: Array, size: int) -> bool:
     steps = np.rint(np.angle(decided[1:] * decided[:-1].conj()) * (size / (2 * np.pi))).astype(int) % size
     if np.bincount(steps, minlength=size).min() < 0.35 * len(steps) / size:
         return True
-    signs = np.sign([decided[:_COMPARED].real, decided[:_COMPARED].imag])
-    count = signs.shape[1]
-    i, q = np.fft.rfft(signs, 2 * count)
-    lags = np.arange(-(count // 4), count // 4 + 1)
-    return bool(np.max(abs(np.fft.irfft(i * q.conj())[lags]) / (count - abs(lags))) > 0.85)
+    return _rails_repeat(np.sign(decided[:_COMPARED].real), np.sign(decided[:_COMPARED].imag))
+
+
+@entry
+def _rails_repeat(i: F4_1D, q: F4_1D) -> bool:
+    for lag in range(len(i) // 4 + 1):
+        late_i, late_q, ahead, behind = i[lag:], q[lag:], float32(0), float32(0)
+        for n in range(len(late_i)):
+            ahead, behind = ahead + late_i[n] * q[n], behind + late_q[n] * i[n]
+        if max(abs(ahead), abs(behind)) > 0.85 * len(late_i):
+            return True
+    return False
 
 
 def extent(z: Array, noise: Array, alphabet: Alphabet, least: float = -math.inf) -> int:

@@ -4,6 +4,8 @@ Output n is the sum over rows r and lags k of taps[r, k] · x[r, at + n + k]: th
 first, and nothing is conjugated. Y is the matrix whose row n holds those samples, so z = Y·taps.
 """
 
+from itertools import accumulate
+
 import numpy as np
 
 from blindrx.arrays import Array, Samples
@@ -51,20 +53,40 @@ def filter_rows(x: C8_2D, at: int, taps: C8_2D, out: C8_1D, count: int) -> None:
             v.store(out, n + 24, v.plus_j(a3, b3))
 
 
+@inline
+def _correlate_eight(sums: _Sums, x: Samples, at: int, now: v.Vector, before: v.Vector) -> _Sums:
+    """Four sums get x·e lane by lane at lags 0, 1, 8 and 9, and the others the same with e swapped."""
+    x0, x1, now_swapped, before_swapped = v.load(x, at), v.load(x, at + 1), v.swap(now), v.swap(before)
+    return (
+        sums[0] + x0 * now, sums[1] + x1 * now, sums[2] + x0 * before, sums[3] + x1 * before,
+        sums[4] + x0 * now_swapped, sums[5] + x1 * now_swapped,
+        sums[6] + x0 * before_swapped, sums[7] + x1 * before_swapped,
+    )  # fmt: skip
+
+
 @kernel
 def correlate(x: Samples, x_at: int, e: Samples, e_at: int, count: int, out: Array) -> None:
-    """out[k] = Σ conj(x[x_at + n + k]) · e[e_at + n], with both indices counting through flat arrays."""
-    for k in range(0, len(out), 2):
-        even = odd = crossed_even = crossed_odd = v.zeros()
-        whole = count // 8 * 8
-        for n in range(0, whole, 8):
-            these = v.load(e, e_at + n)
-            x0, x1 = v.load(x, x_at + n + k), v.load(x, x_at + n + k + 1)
-            even, crossed_even = even + x0 * these, crossed_even + x0 * v.swap(these)
-            odd, crossed_odd = odd + x1 * these, crossed_odd + x1 * v.swap(these)
-        out[k] = _conjugate_sum(even, crossed_even)
-        if k + 1 < len(out):
-            out[k + 1] = _conjugate_sum(odd, crossed_odd)
+    """out[k] = Σ conj(x[x_at + n + k]) · e[e_at + n], with both indices counting through flat arrays.
+
+    Lags k and k + 8 share their loads, so it reads up to 16 samples of x more.
+    """
+    zero, whole = v.zeros(), count // 8 * 8
+    for block in range(0, len(out), 16):
+        for k in range(block, min(block + 8, len(out)), 2 if v.WIDE else 1):
+            sums: _Sums = (zero, zero, zero, zero, zero, zero, zero, zero)
+            before = zero
+            for n in range(0, whole, 8):
+                now = v.load(e, e_at + n)
+                sums, before = _correlate_eight(sums, x, x_at + n + k, now, before), now
+            a0, a1, a8, a9, b0, b1, b8, b9 = sums
+            _, _, a8, a9, _, _, b8, b9 = _correlate_eight(sums, x, x_at + whole + k, zero, before)
+            low = v.pair_sums(_conjugate_terms(a0, b0), _conjugate_terms(a8, b8))
+            high = v.pair_sums(_conjugate_terms(a1, b1), _conjugate_terms(a9, b9)) if v.WIDE else zero
+            totals = v.pair_sums(v.pair_sums(low, high), zero)
+            for i in range(4 if v.WIDE else 2):
+                lag = k + i // 2 + i % 2 * 8
+                if lag < len(out):
+                    out[lag] = complex(v.lane(totals, 2 * i), v.lane(totals, 2 * i + 1))
     for n in range(count // 8 * 8, count):
         for k in range(len(out)):
             out[k] += x.flat[x_at + n + k].conjugate() * e.flat[e_at + n]
@@ -74,8 +96,8 @@ _first_of_each = v.shuffler(lane & ~1 | 16 * (lane % 2) for lane in range(v.LANE
 
 
 @inline
-def _conjugate_sum(straight: v.Vector, crossed: v.Vector) -> complex:
-    return complex(v.complex_total(_first_of_each(straight + v.swap(straight), crossed - v.swap(crossed))))
+def _conjugate_terms(straight: v.Vector, crossed: v.Vector) -> v.Vector:
+    return _first_of_each(straight + v.swap(straight), crossed - v.swap(crossed))
 
 
 @entry
@@ -104,25 +126,27 @@ def gram(x: C8_2D, at: int, count: int, bounds: I8_1D, out: C16_2D, edge: C16_2D
                     here[j + 1] = above[j] + entering * new[j] - leaving * old[j]
 
 
-def _padded(rows: Array) -> Samples:
-    padded = np.zeros((len(rows), rows.shape[1] + SLACK), np.complex64)
-    padded[:, : rows.shape[1]] = rows
-    return padded
+def padded(rows: Array) -> Samples:
+    """A copy with room after it for kernels."""
+    copy = np.zeros((len(rows), rows.shape[1] + SLACK), np.complex64)
+    copy[:, : rows.shape[1]] = rows
+    return copy
 
 
 def apply(rows: Array, taps: Array) -> Samples:
     """Every output whose window lies inside the rows."""
     count = max(rows.shape[1] - taps.shape[1] + 1, 0)
     out = np.empty(count + SLACK, np.complex64)
-    filter_rows(_padded(rows), 0, np.array(taps[: len(rows)], np.complex64, order="C"), out, count)
+    filter_rows(padded(rows), 0, np.array(taps[: len(rows)], np.complex64, order="C"), out, count)
     return out[:count]
 
 
 def covariance(rows: Array, lags: list[int]) -> tuple[Array, int]:
     """YᴴY / count, and the count, for Y with lags[r] columns from row r."""
-    count, bounds = rows.shape[1] - max(lags) + 1, np.cumsum([0, *lags], dtype=np.int64)
+    count, bounds = rows.shape[1] - max(lags) + 1, np.array([0, *accumulate(lags)], np.int64)
     if len(lags) != len(rows) or min(lags) < 1 or count < 1:
         raise ValueError(f"rows of shape {rows.shape} cannot have lags {lags}")
     out = np.empty((bounds[-1], bounds[-1]), complex)
-    gram(_padded(rows), 0, count, bounds, out, np.empty((len(rows), bounds[-1]), complex))
-    return out / count, count
+    gram(padded(rows), 0, count, bounds, out, np.empty((len(rows), bounds[-1]), complex))
+    out *= 1 / count
+    return out, count

@@ -16,7 +16,7 @@ class Line(NamedTuple):
 
 
 def power_of(z: Array) -> Array:
-    return np.asarray(z.real**2 + z.imag**2)
+    return np.asarray(np.square(abs(z)))
 
 
 def vertex(values: Array, at: int) -> float:

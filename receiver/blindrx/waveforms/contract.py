@@ -88,8 +88,8 @@ class Stretch(NamedTuple):
 
     def then(self, later: "Stretch") -> "Stretch":
         return Stretch(
-            np.hstack([self.symbols, later.symbols]),
-            np.hstack([self.noise, later.noise]),
+            np.concatenate([self.symbols, later.symbols], 1),
+            np.concatenate([self.noise, later.noise], 1),
             np.concatenate([self.verdicts, later.verdicts]),
             np.concatenate([self.bounds[:-1], later.bounds + self.bounds[-1]]),
             np.concatenate([self.positions[:-1], later.positions]),
@@ -99,21 +99,22 @@ class Stretch(NamedTuple):
 
     def tiles(self, begin: int, end: int) -> "Stretch":
         symbols, noise, verdicts, bounds, positions, *_ = self
-        part, marks = slice(bounds[begin], bounds[end]), slice(begin, end + 1)
+        first, marks = bounds.item(begin), slice(begin, end + 1)
+        part = slice(first, bounds.item(end))
         return Stretch(
             symbols[:, part],
             noise[:, part],
             verdicts[begin:end],
-            bounds[marks] - bounds[begin],
+            bounds[marks] - first if first else bounds[marks],
             positions[marks],
-            *self._frame_from(int(bounds[begin])),
+            *self._frame_from(first),
         )
 
     def part(self, begin: int, end: int) -> "Stretch":
         """From one symbol to before another, which is at least one symbol."""
         first, last = np.searchsorted(self.bounds, [begin + 1, end]).tolist()
         first = first - 1 if begin else 0
-        bounds = np.r_[begin, self.bounds[first + 1 : last], end]
+        bounds = np.concatenate([[begin], self.bounds[first + 1 : last], [end]])
         positions = np.asarray(np.interp(bounds, self.bounds, self.positions))
         return Stretch(
             self.symbols[:, begin:end],

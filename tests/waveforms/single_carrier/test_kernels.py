@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from blindrx.arrays import aligned
 from blindrx.dsp import fir, lock
 from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp.carrier import chirp
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import kernel
+from blindrx.waveforms.single_carrier.acquire.refine import _smooth
 from blindrx.waveforms.single_carrier.taps import new_taps, newton_step, preconditioner, rails
 from blindrx.waveforms.single_carrier.track import dfe
 from blindrx.waveforms.single_carrier.track.follower import follow, new_follower
@@ -57,6 +60,33 @@ def test_the_loops_pull_in_phase_gain_and_frequency(name):
     out, verdicts = followed(name, z, 1e-4)
     assert power_db((out - sent)[-512:]) == pytest.approx(-40, abs=1)
     assert verdicts[-1] == lock.GOOD
+
+
+@pytest.mark.parametrize(("name", "stated"), [("qpsk", 0.01), ("bpsk", 0.5), ("16apsk", 0.03)])
+def test_cruising_gives_what_steering_at_each_stride_would(name, stated):
+    sent, n = np.random.default_rng(1).choice(alphabet_of(name).points, 12_800), np.arange(12_800)
+    z = (sent + stated**0.5 * noise(2, 12_800)) * (1 + 5e-6 * n) * np.exp(1e-4j * n)
+    cruising, steering = (new_follower(alphabet_of(name).slicer, 128, 8, 1 + 0j, stated, 2048) for _ in "ab")
+    apart = []
+    for tile in z.reshape(-1, 128):
+        steering.now.loops.has_tail = False  # which rules cruising out
+        for follower in (cruising, steering):
+            follower.work[FORWARD, :128] = tile
+            follow(follower, 128, dfe.new_table(0), 0)
+        apart.append(cruising.work[OUTPUT, :128] - steering.work[OUTPUT, :128])
+    assert -90 < power_db(np.array(apart)) < 10 * np.log10(stated) - 25
+
+
+def test_smoothing_is_two_moving_averages():
+    values = noise(1, 200).astype(complex)
+    expected = ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, 21), 21)
+    _smooth(values, 21, np.zeros(221, complex))
+    assert values == pytest.approx(expected)
+
+
+def test_a_chirp_keeps_its_phase_over_many_cycles():
+    t = np.arange(30_001) - 15_000
+    assert chirp(0.3, -1e-5, 30_001) == pytest.approx(np.exp(2j * np.pi * (0.3 * t - 5e-6 * t**2)), abs=2e-5)
 
 
 @pytest.mark.parametrize("place", [1290, 1350, 1404])

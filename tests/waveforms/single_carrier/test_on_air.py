@@ -71,6 +71,13 @@ def test_short_bursts_come_out_whole_and_the_pauses_blame_nothing(lead):
         assert receiver.status.reason.startswith("waiting")
 
 
+def test_the_first_samples_of_a_burst_cost_no_attempt_of_their_own():
+    receiver = new_receiver()
+    for seed in range(8):
+        receiver.process(on_air(np.r_[np.zeros(1500 + 29 * seed), data("qpsk", 1500, seed)], 22, 0, seed))
+    assert (receiver.status.counts["acquisitions"], receiver.status.counts["failed_acquisitions"]) == (8, 0)
+
+
 @pytest.mark.parametrize("carrier", [0, 0.02])
 @pytest.mark.parametrize("pattern", [[1], [1, -1], [1, 1, 1, 1, 1, 1, 1, -1]])
 def test_an_idle_pattern_comes_through_inside_a_run(pattern, carrier):

@@ -22,12 +22,15 @@ _MEMORY = 8  # hops in the running mean
 _RANGE = 1e-4  # bins this far below the strongest hold its leakage
 # In noise the ratio has a mean of half the bins, and a deviation of about their root.
 _DRIFT_DEVIATIONS, _ALARM_DEVIATIONS = 2.0, 7.0
+_LOUDER = 2.0  # in power
 _POWER, _MEAN = range(2)
 
 
 class _Cusum(Record):
     hops: int
     total: float
+    rise: float
+    """The last hop's power, over the mean of those before."""
 
 
 class _Detector(NamedTuple):
@@ -60,9 +63,11 @@ def _steady_hops(d: _Detector, data: C8_2D, at: int, hop: int, hops: int) -> int
     frames = min(hop // size, _MOST_FRAMES)
     for done in range(hops):
         _measure(d, data, at + done * hop, hop)
-        peak, ratio = v.splat(1e-30), v.zeros()
+        peak, ratio, now, before = v.splat(1e-30), v.zeros(), v.zeros(), v.zeros()
         for k in range(0, size, 16):
             peak = v.maximum(v.load(d.spectra, (_POWER, k)), peak)
+            now, before = now + v.load(d.spectra, (_POWER, k)), before + v.load(d.spectra, (_MEAN, k))
+        cusum.rise = v.total(now) / v.total(before)
         floor, cusum.hops = v.splat(_RANGE * v.largest(peak)), cusum.hops + 1
         share = v.splat(1 / min(cusum.hops, _MEMORY))
         for k in range(0, size, 16):
@@ -95,6 +100,11 @@ class ChangeDetector:
     def forget(self) -> None:
         """Takes the next hop as it is."""
         self._state.cusum.hops, self._state.cusum.total, self._state.spectra[_MEAN] = 0, 0.0, 1
+
+    @property
+    def got_louder(self) -> bool:
+        """Whether the change that it stopped at is that."""
+        return self._state.cusum.rise > _LOUDER
 
     def steady_hops(self, view: View, start: int, hops: int) -> int:
         """Counts the hops from sample `start` that resemble those before, and stops at one that does not."""

@@ -12,6 +12,8 @@ from blindrx.results import Output
 from blindrx.waveforms.contract import Geometry, Locate, Stretch
 
 _HYSTERESIS_DB = 0.3  # above `min_mer_db`, before symbols come out again
+_HOLDING = bytes(verdict for verdict in range(8) if verdict & lock.DOUBTFUL)
+_UNSPOILED = bytes(verdict for verdict in range(8) if not verdict & lock.SPOILED)
 
 
 def mer_db(noise: Array) -> float:
@@ -37,18 +39,17 @@ class Run:
         """Once it is closed: the power of the symbols that were dropped, over what it should have been."""
 
     def add(self, stretch: Stretch) -> list[Output]:
-        if self._held is None and not np.count_nonzero(stretch.verdicts):
-            return self._release(stretch)
         stretch = self._held.then(stretch) if self._held else stretch
-        ends = np.flatnonzero(stretch.verdicts & lock.DOUBTFUL == 0) + 1
-        count, total = int(ends[-1]) if len(ends) else 0, len(stretch.verdicts)
-        self._held = stretch.tiles(count, total) if count < total else None
-        # Each release is treated by itself, so that where the input was cut does not matter.
-        for last in np.unique(
-            np.searchsorted(ends, np.flatnonzero(stretch.verdicts[:count] & lock.SPOILED) + 1)
-        ):
-            self._own_up(stretch.tiles(ends[last - 1] if last else 0, ends[last]))
-        return self._release(stretch.tiles(0, count)) if count else []
+        verdicts = stretch.verdicts.astype(np.uint8).tobytes()  # much quicker to search than an array
+        count = len(verdicts.rstrip(_HOLDING))
+        self._held = stretch.tiles(count, len(verdicts)) if count < len(verdicts) else None
+        if verdicts[:count].strip(_UNSPOILED):
+            # Each release is treated by itself, so that where the input was cut does not matter.
+            ends = np.flatnonzero(stretch.verdicts & lock.DOUBTFUL == 0) + 1
+            spoiled = np.flatnonzero(stretch.verdicts[:count] & lock.SPOILED)
+            for last in np.unique(np.searchsorted(ends, spoiled + 1)):
+                self._own_up(stretch.tiles(ends[last - 1] if last else 0, ends[last]))
+        return self._release(stretch.tiles(0, count) if self._held else stretch) if count else []
 
     def close(self) -> list[Output]:
         """Releases what is held as far as the signal went."""

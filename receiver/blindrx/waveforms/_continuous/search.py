@@ -59,7 +59,8 @@ class Search:
             window = None
             if steady < hops:
                 window = self._closing_window()
-                window = window._replace(end=window.end + sizes.margin) if window else None
+                if window and not self._changes.got_louder:  # a burst that begins gets windows of its own
+                    window = window._replace(end=window.end + sizes.margin)
                 self.cursor += hop  # the hop that holds the change belongs to neither segment
                 self._begin_segment()
                 if not window and self.cursor - self._last_end > max(self._interval, sizes.longest):

@@ -10,16 +10,17 @@ a pilot is a tone too, so the engine keeps the notch only if acquisition does be
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import fft
 
-from blindrx.arrays import Samples
+from blindrx.arrays import Floats, Samples
 from blindrx.dsp.buffer import SampleBuffer, View
 from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import C8_2D, C16_1D, C16_2D, F8_1D, Record
+from blindrx.dsp.jit.types import C8_2D, C16_1D, C16_2D, F4_1D, F8_1D, U1_1D, Record
 from blindrx.dsp.lines import power_of, rotation, strongest
 
 _MOST_TONES = 4
@@ -87,17 +88,33 @@ def _cancel(t: Tones, data: C8_2D) -> None:
             t.frequencies[tone] += 6 / s.blocks**2 * turn / (power * 2 * math.pi * s.block)
 
 
+@lru_cache(maxsize=16)
+def _taper(size: int) -> Floats:
+    return np.hanning(size).astype(np.float32)
+
+
+@entry
+def _mark_peaks(least: F4_1D, mean: F4_1D, most: F4_1D, floor: float, is_peak: U1_1D) -> None:
+    """Takes each bin's power over the parts."""
+    size = len(mean)
+    for k in range(size):
+        is_steady = mean[k] > floor and least[k] > _STEADY**2 * most[k]
+        if is_steady and mean[k] >= mean[k - 1] and mean[k] > mean[(k + 1) % size]:
+            below = 0
+            for near in range(k - _NEIGHBOURS // 2, k + _NEIGHBOURS // 2 + 1):
+                below += least[k] > _STANDS_OUT * mean[near % size]
+            is_peak[k] = below > _NEIGHBOURS // 2
+
+
 def find_tones(window: Samples, first_window: int, least_share: float) -> Tones | None:
     """Those that last through a window with at least this share of its power, at its first sample."""
     size = fft.prev_fast_len(min(window.shape[1] // _PARTS, _MOST_PART))
-    hop, taper = (window.shape[1] - size) // (_PARTS - 1), np.hanning(size).astype(np.float32)
-    parts = np.stack([window[:, n * hop :][:, :size] for n in range(_PARTS)])
-    power = power_of(fft.fft(parts * taper)).sum(1)
-    least, mean = power.min(0), power.mean(0)
-    is_peak = (mean >= np.roll(mean, 1)) & (mean > np.roll(mean, -1)) & (least > _STEADY**2 * power.max(0))
-    peaks = np.flatnonzero(is_peak & (1.5 * mean > least_share * mean.sum()))
-    neighbours = np.sort(mean.take(peaks[:, None] + np.arange(_NEIGHBOURS) - _NEIGHBOURS // 2, mode="wrap"))
-    peaks = peaks[least[peaks] > _STANDS_OUT * neighbours[:, _NEIGHBOURS // 2]]
+    hop = (window.shape[1] - size) // (_PARTS - 1)
+    parts = np.array([window[:, n * hop : n * hop + size] for n in range(_PARTS)]) * _taper(size)
+    power = power_of(fft.fft(parts, overwrite_x=True)).sum(1)
+    mean, is_peak = power.sum(0) / _PARTS, np.zeros(size, np.uint8)
+    _mark_peaks(power.min(0), mean, power.max(0), least_share / 1.5 * float(mean.sum()), is_peak)
+    peaks = is_peak.nonzero()[0]
     if not len(peaks):
         return None
     found, count = [], min(window.shape[1], _PARTS * _MOST_PART)

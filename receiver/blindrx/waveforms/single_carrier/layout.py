@@ -20,6 +20,7 @@ from blindrx.dsp.alphabet import Alphabet, alphabet_of
 
 PASSBAND = 0.76
 """In symbol rates on each side of the carrier: a roll-off of a half."""
+_WIDE_PULSE_PASSBAND = 0.55  # it needs half, and the rest shows a signal that only poses as OQPSK
 _GUARD_BAND = 1.25  # the working rate, over the band that must pass
 _REJECTION_DB = 58.0
 
@@ -80,7 +81,7 @@ class Layout:
     def interpolator(self) -> Floats:
         """Its stopband begins where it would alias, or below two samples a symbol at the first image."""
         samples = self.samples_per_symbol
-        passband = min(PASSBAND, 0.465 * samples)
+        passband = min(PASSBAND if self.pulse_width == 1 else _WIDE_PULSE_PASSBAND, 0.465 * samples)
         return resample.design(passband / samples, (min(samples, 2) - passband) / samples, 256, _REJECTION_DB)
 
 

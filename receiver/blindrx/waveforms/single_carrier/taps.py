@@ -55,7 +55,7 @@ def rails(rows: Samples) -> Floats:
 def preconditioner(covariance: Array, lags: int, is_real: bool, loading: float) -> Floats:
     """R⁻¹, for taps as pairs of real numbers, from the covariance of the rows or, if real, of their rails.
 
-    `loading` is the share of the mean power that is added to the diagonal.
+    `loading` is the share of the mean power that is added to the diagonal. Zeros pad it to whole vectors.
     """
     size = len(covariance)
     loaded = np.array(covariance.real if is_real else covariance)
@@ -67,14 +67,16 @@ def preconditioner(covariance: Array, lags: int, is_real: bool, loading: float) 
     root = invert(root)[0]
     inverse = root @ root.conj().T
     count = size if is_real else 2 * size
-    result = aligned(count, -(-count // 16) * 16, dtype=np.float32)
+    padded = -(-count // 16) * 16
+    inverses = aligned(padded, padded, dtype=np.float32)
+    result = inverses[:count]
     if is_real:
         order = np.arange(size).reshape(-1, 2, lags).swapaxes(1, 2).ravel()
         result[:, :count] = inverse.real[np.ix_(order, order)]
     else:
         result[0::2, 0:count:2] = result[1::2, 1:count:2] = inverse.real
         result[1::2, 0:count:2], result[0::2, 1:count:2] = inverse.imag, -inverse.imag
-    return result
+    return inverses
 
 
 @kernel
@@ -87,11 +89,14 @@ def newton_step(
     for k in range(0, len(gradient.flat), 8):
         v.store(gradient.flat, k, v.load(gradient.flat, k) * v.splat(1 / count))
     for k in range(0, len(step.flat), 8):
-        a, b = v.zeros(), v.zeros()
-        for i in range(len(inverse) // 2):
-            a += v.load(inverse, (2 * i, 2 * k)) * v.splat(gradient.flat[i].real)
-            b += v.load(inverse, (2 * i + 1, 2 * k)) * v.splat(gradient.flat[i].imag)
-        v.store(step.flat, k, a + b)
+        a = b = c = d = v.zeros()
+        for i in range(0, len(inverse) // 2, 2):
+            first, second = gradient.flat[i], gradient.flat[i + 1]
+            a += v.load(inverse, (2 * i, 2 * k)) * v.splat(first.real)
+            b += v.load(inverse, (2 * i + 1, 2 * k)) * v.splat(first.imag)
+            c += v.load(inverse, (2 * i + 2, 2 * k)) * v.splat(second.real)
+            d += v.load(inverse, (2 * i + 3, 2 * k)) * v.splat(second.imag)
+        v.store(step.flat, k, a + b + c + d)
 
 
 @inline

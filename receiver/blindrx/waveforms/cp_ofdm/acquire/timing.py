@@ -51,7 +51,7 @@ class Timing:
 @either
 def needs_resampling(grid: Grid, step: float) -> bool:
     """A small clock error is only a phase ramp across the carriers, which is far cheaper to undo."""
-    return bool(abs(step - 1) * max(-grid.used[0], grid.used[-1]) > _HARMLESS_SHIFT)
+    return bool(abs(step - 1) * max(-int(grid.used[0]), int(grid.used[-1])) > _HARMLESS_SHIFT)
 
 
 def read_symbols(layout: Layout, window: Samples, timing: Timing, count: int, bins: Array) -> Array:

@@ -17,6 +17,7 @@ from blindrx.dsp import fft, lock
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import either, entry, inline, kernel
+from blindrx.dsp.jit.pinned import pin, unpinner
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, I8_1D, U1_1D
 from blindrx.dsp.loops import Sampler, advance, steer_carrier
@@ -199,12 +200,21 @@ def goes_on(sink: Sink, at: int, end: int) -> bool:
     return bool(at < end and (at == 0 or sink.verdicts[at - 1] != lock.LOST))
 
 
+_unpin = unpinner(Machine)
+
+
 @entry
-def track(machine: Machine, data: C8_2D, origin: int, sink: Sink, at: int, end: int) -> int:
+def pin_machine(machine: Machine, box: I8_1D) -> None:
+    pin(machine, box)
+
+
+@entry
+def track(box: I8_1D, data: C8_2D, origin: int, sink: Sink, at: int, end: int) -> int:
     """Fills the sink from symbol `at` to `end`, or until the lock is lost, and returns how far.
 
     Only the last call of a run may end in part of a batch.
     """
+    machine = _unpin(box)
     while goes_on(sink, at, end):
         size = open_batch(machine, data, origin, end - at, sink.verdicts[at:])
         at = close_batch(machine, size, machine.carriers.figures[s.NOISE], sink, at)

@@ -8,6 +8,7 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp import lock, resample
 from blindrx.dsp.buffer import View
+from blindrx.dsp.jit.pinned import new_box
 from blindrx.dsp.loops import advance, new_sampler
 from blindrx.waveforms._continuous.release import mer_db
 from blindrx.waveforms.contract import Estimates, Stretch
@@ -25,6 +26,7 @@ from blindrx.waveforms.cp_ofdm.track.loop import (
     Machine,
     Sink,
     most_turn,
+    pin_machine,
     track,
 )
 from blindrx.waveforms.cp_ofdm.track.reader import BATCH, reader, transform_ahead
@@ -94,6 +96,8 @@ class JointTracker:
         self._machine = Machine(
             layout.grid, bank, clock, loops, self._carriers, self._batch, reader(layout), judge
         )
+        self._box = new_box()
+        pin_machine(self._machine, self._box)
         self._profile = delays.measure(channel)
         # Acquisition knows more of the best window than the profile does, so only changes count.
         self._favoured = delays.best_shift(self._profile)
@@ -146,7 +150,7 @@ class JointTracker:
         return min(count if final else count // span * span, self._upkeep_at - self._done)
 
     def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
-        return track(self._machine, view.data, view.origin, sink, at, end)
+        return track(self._box, view.data, view.origin, sink, at, end)
 
     def advance(self, view: View, final: bool) -> Stretch | None:
         if not (count := self._available(view, final)):
@@ -229,6 +233,7 @@ class JointTracker:
             moved = channel * earlier, (slope + bend) * earlier
             bank = self._start_bank(modes, *moved, bank.speed[0], 2 * span, 0)
             self._machine, self._renewed = self._machine._replace(bank=bank), self._done
+            pin_machine(self._machine, self._box)
             return
         for band, (first, last, _, _) in enumerate(bank.spans):
             weighted = bend[:, first:last] * bank.weights[band, 0, : last - first].real

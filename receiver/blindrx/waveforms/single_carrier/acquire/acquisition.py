@@ -377,7 +377,7 @@ class _Attempt:
             order = in_rows(in_time(np.arange(layout.size).reshape(-1, lags))[:, ::-1]).ravel()
             pairs = (2 * order[:, None] + np.arange(2)).ravel()
             inverse = np.zeros_like(ahead.inverse)
-            inverse[:, : len(pairs)] = ahead.inverse[np.ix_(pairs, pairs)]
+            inverse[: len(pairs), : len(pairs)] = ahead.inverse.take(pairs, 0).take(pairs, 1)
             back = ahead._replace(taps=fit.taps.ravel()[order].reshape(-1, lags), inverse=inverse)
 
         # The wander's phase and slope in the middle go into the gain and the oscillator.

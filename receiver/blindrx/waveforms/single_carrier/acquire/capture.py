@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
 from blindrx.arrays import Samples, aligned
+from blindrx.dsp import fir
 from blindrx.dsp.buffer import SLACK, View
 from blindrx.dsp.loops import Sampler, new_sampler
 from blindrx.dsp.resample import length
@@ -32,7 +31,7 @@ class Capture:
     @classmethod
     def of(cls, layout: Layout, window: Samples, error: float, centre: float) -> Self:
         """At a clock that is fast by `error`, and a carrier of `centre` cycles a symbol."""
-        data, step = np.pad(window, ((0, 0), (0, SLACK))), layout.samples_per_symbol / 2 / (1 + error)
+        data, step = fir.padded(window), layout.samples_per_symbol / 2 / (1 + error)
         symbols = int((window.shape[1] - length(layout.interpolator)) / (2 * step)) - layout.lags
         view = View(data, 0, window.shape[1])
         return cls(layout, view, 0.0, step, max(symbols // 16 * 16, 0), centre / layout.samples_per_symbol)

@@ -7,12 +7,13 @@ roll-off have the line, so where it lies is where the signal does.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-from blindrx.arrays import Array, Samples
+from blindrx.arrays import Floats, Samples
 from blindrx.dsp.features.cyclic import paired_lines
 from blindrx.dsp.lines import power_of, vertex
 from blindrx.waveforms.single_carrier.layout import Layout
@@ -37,51 +38,55 @@ class Clock(NamedTuple):
     """Whether the spectrum has a hump as wide as the signal's."""
 
 
-def _sliding(values: Array, width: int) -> Array:
-    """Sums of `width` consecutive rows."""
-    sums = np.cumsum(values, axis=0)
-    sums[width:] -= sums[:-width].copy()
-    return sums[width - 1 :]
+@lru_cache(maxsize=32)
+def _sliding(length: int, width: int) -> Floats:
+    """The matrix that sums each `width` consecutive values of so many."""
+    after = np.arange(length) - np.arange(length - width + 1)[:, None]
+    return np.asarray((after >= 0) & (after < width), np.float32)
+
+
+@lru_cache(maxsize=8)
+def _ramp(length: int) -> Floats:
+    return np.asarray(np.sin(np.linspace(0, np.pi / 2, length)) ** 2, np.float32)
 
 
 def find_clock(window: Samples, samples_per_symbol: float, carrier_range: float) -> Clock:
     """Takes (antennas, n) samples of at least 64 symbols. The range is in cycles a symbol."""
     size = fft.prev_fast_len(window.shape[1])
     tapered = window[:, :size].copy()
-    ramp = np.sin(np.linspace(0, np.pi / 2, _TAPER * math.ceil(samples_per_symbol))) ** 2
+    ramp = _ramp(_TAPER * math.ceil(samples_per_symbol))
     tapered[:, : len(ramp)] *= ramp  # or a strong neighbour leaks, with its own line, into every sub-band
     tapered[:, -len(ramp) :] *= ramp[::-1]
     symbols, spectrum = size / samples_per_symbol, fft.fft(tapered, overwrite_x=True)
     bins = fft.prev_fast_len(int(symbols / _PARTS))
     side = max(math.ceil(carrier_range * _PARTS) + _EDGE // 2, _PARTS // 2)
     centres = (np.arange(2 * side) - side + 0.5) / _PARTS
-
-    def bands(shift: int) -> Array:
-        firsts = np.rint((centres + 0.5) * symbols - bins / 2).astype(int) + shift
-        return np.asarray(spectrum.take(firsts[:, None] + np.arange(bins), axis=1, mode="wrap"))
-
-    pair = np.stack([bands(0), bands(-round(symbols))])
-    power = power_of(pair).mean(3) + 1e-30
-    high, low = fft.ifft(pair / np.sqrt(power)[..., None], norm="ortho")
+    firsts = np.add.outer((0, -round(symbols)), np.rint((centres + 0.5) * symbols - bins / 2).astype(int))
+    pair = spectrum.take(firsts[..., None] + np.arange(bins), axis=1, mode="wrap").swapaxes(0, 1)
+    power = power_of(pair).sum(3) / bins + 1e-30
+    high, low = fft.ifft(pair * (power**-0.5)[..., None], norm="ortho", overwrite_x=True)
     padded, reach = fft.next_fast_len(_PADDING * bins), math.ceil(LARGEST_ERROR * symbols * _PADDING) + 1
     lines = fft.fft(high * low.conj(), padded).take(np.arange(-reach - 1, reach + 2), axis=2, mode="wrap")
-    evidence = power_of(lines).mean(0) / bins
+    evidence = power_of(lines).sum(0) / (bins * len(window))
     upper, lower = power.sum(1)
     # Between its two edges lies the signal, and not the gap between it and an image or a neighbour.
-    weights = np.r_[lower[:_PARTS], upper]
-    inside = _sliding(weights, _PARTS)[_EDGE // 2 :][: len(centres) - _EDGE + 1] / _PARTS
+    weights, over_edge = np.concatenate([lower[:_PARTS], upper]), _sliding(len(centres), _EDGE)
+    inside = _sliding(len(weights), _PARTS)[_EDGE // 2 :][: len(over_edge)] @ weights / _PARTS
     inside *= abs(np.arange(len(inside)) + _EDGE / 2 - side) <= carrier_range * _PARTS + 1
-    edges = _sliding(np.minimum(upper, lower), _EDGE) / _EDGE
-    totals = _sliding(evidence, _EDGE) * ((inside > 0.7 * edges) & (edges > _FAINTEST_EDGE * inside))[:, None]
-    first, column = np.unravel_index(totals[:, 1:-1].argmax(), (len(totals), totals.shape[1] - 2))
+    edges = over_edge @ np.minimum(upper, lower) / _EDGE
+    totals = over_edge @ evidence * ((inside > 0.7 * edges) & (edges > _FAINTEST_EDGE * inside))[:, None]
+    first, column = divmod(int(totals[:, 1:-1].argmax()), totals.shape[1] - 2)
     # In noise each total is a sum of exponentials, and about every second one is a new try.
     if totals[first, column + 1] < special.gammainccinv(_EDGE, _FALSE_ALARMS / (reach * len(totals) / 2)):
         best = int(inside.argmax())
-        shaped = inside[best] > _SHAPED * np.quantile(weights, 0.1)
+        shaped = inside[best] > _SHAPED * np.interp(
+            0.1 * (len(weights) - 1), np.arange(len(weights)), np.sort(weights)
+        )
         return Clock(0.0, (best + _EDGE / 2 - side) / _PARTS, False, bool(shaped))
-    offset = (vertex(totals[first], int(column) + 1) - reach - 1) * bins / padded
+    offset = (vertex(totals[first], column + 1) - reach - 1) * bins / padded
     near = slice(max(first - 2, 0), first + _EDGE + 2)
-    centre = np.average(centres[near], weights=np.maximum(evidence[near, column + 1] - 1.5, 1e-9))
+    shares = np.maximum(evidence[near, column + 1] - 1.5, 1e-9)
+    centre = centres[near] @ shares / shares.sum()
     error = (offset + round(symbols)) / symbols - 1
     return Clock(error, float(centre) - error / 2, True, True)
 

@@ -67,8 +67,8 @@ def _data_part(capture: Capture) -> Capture | None:
     None if there is nothing else, or only what the filter lets through of a neighbour.
     """
     rows = capture.padded[:, capture.layout.lags // 2 :][:, : capture.symbols + 16]
-    powers = power_of(rows[:, :-16]).mean(0).reshape(-1, 8).mean(1)
-    repeats = (rows[:, 16:] * rows[:, :-16].conj()).mean(0).reshape(-1, 8).mean(1)
+    powers = power_of(rows[:, :-16]).reshape(len(rows), -1, 8).sum((0, 2)) / (8 * len(rows))
+    repeats = (rows[:, 16:] * rows[:, :-16].conj()).reshape(len(rows), -1, 8).sum((0, 2)) / (8 * len(rows))
     loud = np.partition(powers, 7 * len(powers) // 8)[7 * len(powers) // 8]
     is_data = abs(np.convolve(repeats, np.ones(5), "same")) < _PATTERNED * np.convolve(
         powers, np.ones(5), "same"

@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from blindrx.arrays import Array, Floats, Samples, aligned
 from blindrx.dsp import fir, lock
@@ -20,7 +19,7 @@ from blindrx.dsp.decide import PHASE, TAPS, Slicer, efficiency, soften
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import C8_2D, F4_2D
+from blindrx.dsp.jit.types import C8_2D, C16_1D, F4_2D
 from blindrx.dsp.lines import power_of, ramp_fit
 from blindrx.waveforms.single_carrier.acquire.capture import Capture
 from blindrx.waveforms.single_carrier.layout import Layout
@@ -161,9 +160,15 @@ def worth(fit: Fit) -> float:
     return max(efficiency(fit.capture.layout.alphabet.slicer, TAPS, fit.noise), 0.05)
 
 
-def _smooth(values: Array, width: int) -> Array:
-    """Two moving averages in turn."""
-    return np.asarray(ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, width), width))
+@entry
+def _smooth(values: C16_1D, width: int, sums: C16_1D) -> None:
+    """Two moving averages in turn, in place, with the ends mirrored. `sums` has `width` values more."""
+    for _ in range(2):
+        for n in range(len(values) + width - 1):
+            at = n - width // 2
+            sums[n + 1] = sums[n] + values[min(max(at, -1 - at), 2 * len(values) - 1 - at)]
+        for n in range(len(values)):
+            values[n] = (sums[n + width] - sums[n]) * (1 / width)
 
 
 def smoothing(fit: Fit) -> int:
@@ -174,12 +179,15 @@ def smoothing(fit: Fit) -> int:
 def wander(fit: Fit) -> Samples | None:
     """What undoes the movement of phase and gain in each column, if that explains more than chance would."""
     layout, width = fit.capture.layout, smoothing(fit)
-    gains = _smooth(fit.symbols * fit.decisions.conj(), width)
-    # Chance gives the gains a variance of about 2N/3 for each symbol of the width.
-    scatter = np.var(gains / (_smooth(power_of(fit.decisions), width) + 1e-6)) * width / fit.noise
-    if not scatter > 4 or 4 * width > len(gains):
+    if 4 * width > len(fit.symbols):
         return None
-    gains /= _smooth(power_of(fit.decisions), width) + 1e-6
+    gains, powers = (np.array([fit.symbols, fit.decisions]) * fit.decisions.conj()).astype(complex)
+    for values in (gains, powers):
+        _smooth(values, width, np.zeros(len(values) + width, complex))
+    gains /= powers.real + 1e-6
+    # Chance gives the gains a variance of about 2N/3 for each symbol of the width.
+    if not gains.var() * width / fit.noise > 4:
+        return None
     factors = gains.conj() / (power_of(gains) + 0.01 * power_of(gains).mean())
     factors = np.pad(factors, (layout.lags // 2, layout.lags - layout.lags // 2), "edge")
     return np.asarray(factors / np.sqrt(power_of(factors).mean()), np.complex64)

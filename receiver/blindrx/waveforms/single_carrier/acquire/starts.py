@@ -60,7 +60,7 @@ def matched_filter(layout: Layout, covariance: Array) -> Array:
     weights = vectors[best, :, -1].reshape(parts, -1)
     if layout.alphabet.is_real:
         weights = (weights * np.exp(-1j * np.angle(weights.flat[abs(weights).argmax()]))).real
-    return np.tensordot(weights, pulses[best], 1).reshape(2 * parts, -1)
+    return np.asarray(weights @ pulses[best].reshape(pulses.shape[1], -1)).reshape(2 * parts, -1)
 
 
 def matched_rows(layout: Layout, rows: Samples) -> Samples:
@@ -76,7 +76,7 @@ def at_each_timing(taps: Array) -> list[Array]:
     """An equalizer that was right for an earlier burst, at four timings within a symbol."""
     spectra = np.fft.fft(in_time(taps), 4 * taps.shape[1])
     delays = np.exp(-2j * np.pi * np.multiply.outer(np.arange(-2, 2) / 2, np.fft.fftfreq(spectra.shape[1])))
-    return [in_rows(np.fft.ifft(spectra * delay)[:, : 2 * taps.shape[1]]) for delay in delays]
+    return [in_rows(one) for one in np.fft.ifft(spectra * delays[:, None])[..., : 2 * taps.shape[1]]]
 
 
 @entry

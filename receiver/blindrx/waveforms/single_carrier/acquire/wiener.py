@@ -7,7 +7,7 @@ feedback also from symbols n − K to n − 1. `targets[n]` is symbol n as the e
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir
@@ -65,16 +65,17 @@ class Designer:
         self._layout, branches, lags = layout, regressors(layout, rows), layout.lags
         self._lags, self._reach, self._size = lags, max(lags // 2, 1), len(branches) * lags
         back = lags + self._reach
-        stacked = np.vstack([branches[:, back : len(targets)], targets[: len(targets) - back]])
+        stacked = np.concatenate([branches[:, back : len(targets)], targets[None, : len(targets) - back]])
         self._all, self._count = fir.covariance(stacked, [lags] * len(branches) + [back + self._reach + 1])
         own, cross = self._all[: self._size, : self._size], self._all[: self._size, self._size :]
-        loaded = own + LOADING * np.trace(own).real / self._size * np.eye(self._size)
-        self._filters = linalg.cho_solve(
-            linalg.cho_factor(loaded, check_finite=False), cross, check_finite=False
-        )
+        loaded = own.copy()
+        loaded.ravel()[:: self._size + 1] += LOADING * own.trace().real / self._size
+        _, self._filters, failed = lapack.zposv(loaded, cross)
+        if failed:
+            raise np.linalg.LinAlgError("the samples have no covariance")
         # The covariance among the errors of the best filters for each of the shifted targets.
         self._errors = self._all[self._size :, self._size :] - cross.conj().T @ self._filters
-        self._errors += 1e-7 * np.eye(len(self._errors))
+        self._errors.ravel()[:: len(self._errors) + 1] += 1e-7
 
     @property
     def patterned(self) -> bool:
@@ -88,16 +89,25 @@ class Designer:
         """At the given shift, or else at the best."""
         shifts = np.arange(-self._reach, self._reach + 1) if shift is None else np.array([shift])
         cursors = self._lags + self._reach - shifts
-        past = cursors[:, None] + np.arange(-self._lags if feedback else 0, 0)
-        toward = self._errors[past, cursors[:, None]]
-        predictors = np.linalg.solve(self._errors[past[:, :, None], past[:, None]], toward[..., None])[..., 0]
-        left = self._errors[cursors, cursors].real - np.sum(toward.conj() * predictors, axis=1).real
-        errors = np.clip(left / self._all.diagonal()[self._size + cursors].real, 1e-7, 0.99)
+        left = self._errors.diagonal()[cursors].real
+        if feedback:
+            past = cursors[:, None] + np.arange(-self._lags, 0)
+            toward = self._errors[past, cursors[:, None]]
+            predictors = np.linalg.solve(self._errors[past[:, :, None], past[:, None]], toward[..., None])[
+                ..., 0
+            ]
+            left = left - (toward.conj() * predictors).sum(1).real
+        errors = [
+            min(max(e, 1e-7), 0.99) for e in (left / self._all.diagonal()[self._size + cursors].real).tolist()
+        ]
         # Where delays are nearly equal, the one in the middle of the plateau survives drift best.
-        near = np.flatnonzero(errors <= 1.004 * errors.min())
+        plateau = 1.004 * min(errors)
+        near = [n for n, error in enumerate(errors) if not error > plateau]
         best = near[len(near) // 2]
-        forward = self._filters[:, cursors[best]] - self._filters[:, past[best]] @ predictors[best]
-        taps = np.concatenate([forward, predictors[best]]).reshape(-1, self._lags) / (1 - errors[best])
+        taps = self._filters[:, cursors[best]]
+        if feedback:
+            taps = np.concatenate([taps - self._filters[:, past[best]] @ predictors[best], predictors[best]])
+        taps = taps.reshape(-1, self._lags) / (1 - errors[best])
         share = min(taps.size / self._count, 0.9)
         noise = errors[best] / (1 - errors[best]) * (1 + share) / (1 - share)
         if self._layout.alphabet.is_real:

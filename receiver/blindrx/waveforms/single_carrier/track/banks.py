@@ -59,11 +59,11 @@ def correct(bank: Floats, measurement: float, variance: float, ramps: bool) -> N
 
 
 @inline
-def predict(bank: Floats, symbols: float) -> None:
+def predict(bank: Floats, symbols: float, applied: float) -> None:
+    """So many symbols on, during which the caller has `applied` this much."""
     change = row(bank, RAMP) * v.splat(symbols)
-    v.store(
-        bank, (VALUE, 0), row(bank, VALUE) + (row(bank, SLOPE) + change * v.splat(0.5)) * v.splat(symbols)
-    )
+    moved = (row(bank, SLOPE) + change * v.splat(0.5)) * v.splat(symbols) - v.splat(applied)
+    v.store(bank, (VALUE, 0), row(bank, VALUE) + moved)
     v.store(bank, (SLOPE, 0), row(bank, SLOPE) + change)
 
 

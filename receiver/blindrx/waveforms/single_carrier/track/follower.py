@@ -7,7 +7,8 @@ Every stride of symbols then measures, in a *steady pass*,
 
 each over its efficiency. They steer two banks of loops (`banks`), which predict g for the next stride. The
 noise ν is that of u, so N grows in a fade as it should. If a stride surprises the phase loop, or its best
-bandwidth is wide, the phase comes from `agile` instead.
+bandwidth is wide, the phase comes from `agile` instead. While both loops are narrow the pass *cruises*: the
+loops learn from each stride as always, but steer only between tiles, so no stride waits for the one before.
 """
 
 import math
@@ -17,7 +18,7 @@ import numpy as np
 
 from blindrx.arrays import aligned
 from blindrx.dsp import lock
-from blindrx.dsp.decide import LEVEL, PHASE, Slicer, efficiency, soften
+from blindrx.dsp.decide import LEVEL, PHASE, Slicer, efficiency
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
@@ -25,31 +26,30 @@ from blindrx.dsp.jit.scalar import phasor, squared
 from blindrx.dsp.jit.types import C8_2D, F4_1D, F4_2D, Record, assign
 from blindrx.waveforms.single_carrier.track import agile, banks
 from blindrx.waveforms.single_carrier.track.banks import BANDWIDTHS, RAMP, SLOPE, STRIDE, VALUE, WIDEST_STEADY
-from blindrx.waveforms.single_carrier.track.dfe import feed_back, rewind_feedback
+from blindrx.waveforms.single_carrier.track.dfe import rewind_feedback
 from blindrx.waveforms.single_carrier.track.state import (
     DECIDED,
     ERROR,
     FED_BACK,
     FORWARD,
-    GAIN,
     OUTPUT,
     ROTOR,
     TAIL,
     new_work,
 )
+from blindrx.waveforms.single_carrier.track.stride import MIDDLE, SMALL_ANGLE, decide_stride
 
 MOST_COASTED = 384
 """Symbols. After a longer gap, a new burst that happens to fit is too likely."""
-_MIDDLE = (STRIDE - 1) / 2
-_TIMES = np.repeat(np.arange(STRIDE, dtype=np.float32) - _MIDDLE, 2)
 _NOISE_RATE = 1 / 6  # for each tile. In a weak signal EM itself slows this as much as it needs
 _LEAST_NOISE = 1e-7
+_OWN_NOISE = 2.5  # a stride with this many times the usual error states its own
 _FAINTEST = 0.7  # of the squared spacing: with more noise, decisions say next to nothing
 _FOREIGN = -4.0  # the least evidence of a stride, so that a header off the alphabet does not end a run
 _LEGIBLE = 1 / 10  # error over the squared spacing; junk has 1/6 or more
 _LARGEST_STEP = 0.35  # of phase or level in one stride, that the loops may follow
 _LEAST_BOOST, _MOST_BOOST = 0.4, 2.5  # a larger step at once may be another signal, or have another phase
-_SMALL_ANGLE = 0.08  # radians in a stride
+_CRUISING = 0.25  # ωₙ times a tile's length, below which a loop hardly steers within one
 _SLIP_DEVIATIONS = 4.5  # a loop's own noise must stay this far from a slip
 _NOTICE, _ALARM = 3.0**2, 5.0**2  # squared innovations, over their variance
 
@@ -130,57 +130,9 @@ def _copy(target: Memory, source: Memory) -> None:
 
 
 @inline
-def _gains(gain: complex, trend: complex, n: int) -> v.Vector:
-    """g·exp(−trend·t), for 8 symbols from number n of a stride."""
-    times = v.load(_TIMES, 2 * n)
-    if abs(trend.imag) < _SMALL_ANGLE / STRIDE:
-        return v.splat_complex(gain) - v.splat_complex(gain * trend) * times
-    levels = v.splat_complex(gain) - v.splat_complex(gain * trend.real) * times
-    return v.multiply(levels, lanes.phasors(times * v.splat(trend.imag * (-0.5 / math.pi))))
-
-
-@inline
-def _eight(f: Follower, n: int, gains: v.Vector, table: C8_2D, rotated: bool) -> v.Vector:
-    if rotated:
-        gains = v.multiply(gains, v.load(f.work, (ROTOR, n)))
-    z = v.multiply(v.load(f.work, (FORWARD, n)), gains)
-    if len(table):
-        z = feed_back(z, f.work, n, table, f.slicer)
-    v.store(f.work, (GAIN, n), gains)
-    v.store(f.work, (OUTPUT, n), z)
-    return z
-
-
-@inline
 def _widest(noise: float, phase_efficiency: float, slicer: Slicer) -> float:
     """The ωₙ at which a loop's variance, 1.25·ωₙ·N/(2·efficiency), comes too near to a slip."""
     return (math.pi / slicer.symmetry / _SLIP_DEVIATIONS) ** 2 * 1.6 * phase_efficiency / noise
-
-
-@inline
-def _decide(
-    f: Follower, first: int, gain: complex, trend: complex, noise: float, table: C8_2D, rotated: bool
-) -> tuple[float, complex, float, float, tuple[float, float]]:
-    """One stride. Returns its error power, error of gain, power, that of Q alone, and evidence."""
-    slicer, work, judged = f.slicer, f.work, v.splat(lock.judged_noise(noise, f.slicer))
-    products = lanes.spread(0j)
-    misses = energy = rail = over_noise = over_phase = v.zeros()
-    for n in range(0, STRIDE, 16):
-        low = _eight(f, first + n, _gains(gain, trend, n), table, rotated)
-        z = lanes.split(low, _eight(f, first + n + 8, _gains(gain, trend, n + 8), table, rotated))
-        mean, variance, likelihood = soften(z, slicer, judged)
-        if not len(table):
-            lanes.store(work, DECIDED * work.shape[1] + first + n, mean)
-        first_test, second_test = lock.evidence(z, likelihood, judged, slicer)
-        over_noise, over_phase, miss = over_noise + first_test, over_phase + second_test, lanes.minus(z, mean)
-        misses += variance + (miss[0] * miss[0] if slicer.is_real else lanes.power(miss))
-        product = lanes.times_conjugate(miss, mean)
-        products = products[0] + product[0] - variance, products[1] + product[1]
-        energy, rail = energy + lanes.power(z), rail + z[1] * z[1]
-    error = v.total(misses) * ((1 + slicer.is_real) / STRIDE)
-    other = v.total(rail) / STRIDE if slicer.is_real else 0.0
-    evidence = float(v.total(over_noise)), float(v.total(over_phase))
-    return error, lanes.total(products) * (1 / STRIDE), v.total(energy) / STRIDE, other, evidence
 
 
 @kernel
@@ -199,8 +151,8 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
         boost, fed = 1.0, False
         for attempt in range(3):  # a spoiled stride is tried again at the level that its power shows
             noise = max(s.noise * squared(gain * boost), _LEAST_NOISE)
-            error, drift, power, other, evidence = _decide(
-                f, first, gain * boost, trend, noise, table, rotated
+            error, drift, power, other, evidence = decide_stride(
+                work, slicer, first, gain * boost, trend, noise, table, rotated
             )
             # A mere error of gain spoils the symbols, but the loops can still take it out.
             explained = 2 * drift.real**2 if slicer.is_real else squared(drift)
@@ -231,10 +183,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             banks.correct(level, measured, variance * s.level_scatter, False)
             if measured**2 > _NOTICE * variance * s.level_scatter:
                 s.level_lane = banks.elect(level, 0.5 / STRIDE)
-            s.level_scatter += (
-                min(max(measured**2 / variance, 1.0), _NOTICE * s.level_scatter) - s.level_scatter
-            ) / 32
-            s.level_scatter = max(s.level_scatter * 0.985, 1.0)
+            s.level_scatter = _scattered(s.level_scatter, measured**2 / variance)
         else:
             v.store(level, (SLOPE, 0), banks.row(level, SLOPE) * v.splat(0.5))
         if follows and not (rotated or faint):
@@ -243,10 +192,7 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             if measured**2 > _NOTICE * variance * s.phase_scatter:
                 s.phase_lane = banks.elect(phase, widest)
                 alarmed |= measured**2 > _ALARM * variance * s.phase_scatter + (slicer.spacing / 16) ** 2
-            s.phase_scatter += (
-                min(max(measured**2 / variance, 1.0), _NOTICE * s.phase_scatter) - s.phase_scatter
-            ) / 32
-            s.phase_scatter = max(s.phase_scatter * 0.985, 1.0)
+            s.phase_scatter = _scattered(s.phase_scatter, measured**2 / variance)
         if spoiled or faint:
             lock.coast(judge, STRIDE)
             f.noise[first // STRIDE] = noise
@@ -254,27 +200,87 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             lock.weigh(judge, max(evidence[0], _FOREIGN), evidence[1], STRIDE)
         if not faint and (not spoiled or legible):
             errors, sound = errors + min(error, 4 * noise + 1e-4) / squared(gain * boost), sound + 1
-            f.noise[first // STRIDE] = error if error > 2.5 * noise else noise
+            f.noise[first // STRIDE] = error if error > _OWN_NOISE * noise else noise
             s.worsened |= spoiled
         s.has_tail = not (spoiled or rotated)
-        banks.predict(level, STRIDE)
+        banks.predict(level, STRIDE, 0.0)
         step = complex(banks.take(level, VALUE, s.level_lane), 0.0)
         if not rotated:
-            banks.predict(phase, STRIDE)
+            banks.predict(phase, STRIDE, 0.0)
             step += 1j * banks.take(phase, VALUE, min(s.phase_lane, WIDEST_STEADY))
-        if abs(step.imag) > _SMALL_ANGLE:
-            gain, step = gain * phasor(step.imag * (-0.5 / math.pi)), complex(step.real, 0.0)
-        gain *= 1 - step * (1 - step * (0.5 - step * (1 / 6)))  # exp(−step)
+        gain = _stepped(gain, step)
+    _end_pass(f, gain, count, sound, errors, rail, 0.0 if rotated else widest)
+    return alarmed
+
+
+@inline
+def _cruise(f: Follower, count: int, table: C8_2D) -> bool:
+    """The steady pass, for a tile in which nothing unusual happens. False at the first sign of that."""
+    s, judge, phase, level = f.now
+    slicer, gain, noise = f.slicer, s.gain, max(s.noise * squared(s.gain), _LEAST_NOISE)
+    is_narrow = BANDWIDTHS[max(s.phase_lane, s.level_lane)] * count < _CRUISING
+    if len(table) or not (is_narrow and s.has_tail and s.sound and noise < _FAINTEST * slicer.spacing**2):
+        return False
+    phase_efficiency, level_efficiency = efficiency(slicer, PHASE, noise), efficiency(slicer, LEVEL, noise)
+    phase_variance = noise / (2 * STRIDE * phase_efficiency)
+    level_variance = noise / (2 * STRIDE * level_efficiency)
+    trend, errors, rail = complex(level[SLOPE, s.level_lane], phase[SLOPE, s.phase_lane]), 0.0, 0.0
+    bend = complex(0.0, phase[RAMP, s.phase_lane] * STRIDE)
+    for first in range(0, count, STRIDE):
+        error, drift, _, other, evidence = decide_stride(
+            f.work, slicer, first, gain, trend, noise, table, False
+        )
+        in_level, in_phase = drift.real / level_efficiency, drift.imag / phase_efficiency
+        level_surprise, phase_surprise = in_level**2 / level_variance, in_phase**2 / phase_variance
+        if level_surprise > _NOTICE * s.level_scatter or phase_surprise > _NOTICE * s.phase_scatter:
+            return False
+        if error > _OWN_NOISE * noise or lock.is_spoiled(error, noise, STRIDE, slicer):
+            return False
+        step = (trend + bend * 0.5) * STRIDE
+        banks.correct(level, in_level, level_variance * s.level_scatter, False)
+        banks.correct(phase, in_phase, phase_variance * s.phase_scatter, True)
+        banks.predict(level, STRIDE, step.real)
+        banks.predict(phase, STRIDE, step.imag)
+        s.level_scatter = _scattered(s.level_scatter, level_surprise)
+        s.phase_scatter = _scattered(s.phase_scatter, phase_surprise)
+        lock.weigh(judge, max(evidence[0], _FOREIGN), evidence[1], STRIDE)
+        f.noise[first // STRIDE], errors, rail = noise, errors + error, rail + other
+        gain, trend = _stepped(gain, step), trend + bend
+    rest = complex(banks.take(level, VALUE, s.level_lane), banks.take(phase, VALUE, s.phase_lane))
+    s.worsened, s.level_held, widest = False, True, _widest(noise, phase_efficiency, slicer)
+    _end_pass(f, _stepped(gain, rest), count, count // STRIDE, errors / squared(s.gain), rail, widest)
+    return True
+
+
+@inline
+def _end_pass(
+    f: Follower, gain: complex, count: int, sound: int, errors: float, rail: float, widest: float
+) -> None:
+    """`errors` is ν, summed over the `sound` strides. With no `widest` ωₙ, the phase bank took no part."""
+    s, _, phase, level = f.now
     s.gain, s.sound, s.level_lane = gain, sound * STRIDE == count, banks.elect(level, 0.5 / STRIDE)
     banks.gather(level, s.level_lane, _LARGEST_STEP)
-    if not rotated:
+    if widest:
         s.phase_lane = banks.elect(phase, widest)
-        banks.gather(phase, min(s.phase_lane, WIDEST_STEADY), _tolerance(slicer))
+        banks.gather(phase, min(s.phase_lane, WIDEST_STEADY), _tolerance(f.slicer))
     if sound:
         s.error = errors / sound * squared(gain)
         s.noise += (0.5 if s.worsened else _NOISE_RATE) * sound * STRIDE / count * (errors / sound - s.noise)
         s.rail_noise += 0.5 * (rail * STRIDE / count - s.rail_noise) if s.sound else 0.0
-    return alarmed
+
+
+@inline
+def _scattered(scatter: float, surprise: float) -> float:
+    """After an innovation whose square is `surprise` times what the noise explains."""
+    return max((scatter + (min(max(surprise, 1.0), _NOTICE * scatter) - scatter) / 32) * 0.985, 1.0)
+
+
+@inline
+def _stepped(gain: complex, step: complex) -> complex:
+    """gain·exp(−step), for a small real part."""
+    if abs(step.imag) > SMALL_ANGLE:
+        gain, step = gain * phasor(step.imag * (-0.5 / math.pi)), complex(step.real, 0.0)
+    return gain * (1 - step * (1 - step * (0.5 - step * (1 / 6))))
 
 
 @inline
@@ -306,7 +312,7 @@ def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
     lane = incumbent if was_agile else min(incumbent, WIDEST_STEADY)
     if not was_agile:
         banks.gather(phase, lane, 0.0)
-    banks.predict(phase, -_MIDDLE)
+    banks.predict(phase, -MIDDLE, 0.0)
     if s.has_tail:  # a step in frequency may have come just before this tile
         start, slope = phase[VALUE, lane], banks.take(phase, SLOPE, lane)
         ramp, _ = banks.take(phase, RAMP, lane), banks.take(phase, VALUE, lane)
@@ -335,7 +341,7 @@ def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
         f.trace, count, lane, deviation
     ):  # or else a step has begun, and the others are right
         banks.gather(phase, lane, _tolerance(slicer))
-    banks.predict(phase, _MIDDLE)
+    banks.predict(phase, MIDDLE, 0.0)
     return (
         agile.first_jump(f.trace, count, lane, deviation, slicer) if lane > incumbent or was_agile else count
     )
@@ -354,9 +360,10 @@ def follow(f: Follower, count: int, table: C8_2D, refitted: int) -> int:
         lock.weigh(f.now.judge, -2.0 * refitted, -0.5 * refitted, 0)
     _copy(f.before, f.now)
     is_agile, jump, alarmed = s.phase_lane > WIDEST_STEADY or s.unsettled, count, False
-    for attempt in range(2):  # one call of the pass compiles once
+    has_cruised = not is_agile and _cruise(f, count, table)
+    for attempt in range(0 if has_cruised else 2):  # one call of the pass compiles once
+        _copy(f.now, f.before)
         if attempt:
-            _copy(f.now, f.before)
             jump = _race(f, count, len(table) > 0, is_agile and not s.has_tail)
         elif is_agile and not len(table):
             continue

@@ -32,6 +32,7 @@ _TIMING_GAIN = 0.4
 _CATCH_UP_SPAN = 2.0  # once the channel has run away from the taps
 _FADING_SPAN = 3.0  # below this, a poor tile is learned from and equalized again
 _WORSENED = 1.4  # the growth of the noise that calls for an update, and soon for a review
+_DRIFTED, _WARY_REVIEW = 1.1, 128  # a growth after which a review waits no more than so many updates
 _EXPLAINED = 0.2  # of the error power; chance gives 1/128
 _HANDED_OVER = 3e-4  # radians a symbol, that the phase loop leaves to the oscillator
 
@@ -54,6 +55,8 @@ class State(Record):
     until_review: int
     reviewed_noise: float
     """Updates until the next review, and the noise at the last."""
+    usual_noise: float
+    """Over the last few dozen updates."""
     until_renewal: int
     """Tiles until a stale R may be renewed again."""
     noise: float
@@ -89,14 +92,22 @@ def _equalize(m: Machine) -> None:
 @inline
 def _remember(m: Machine) -> None:
     """Each column gets the phase of the symbol that it weighs most in."""
-    s, work, history, lags = m.s, m.follower.work, m.history, len(m.past)
-    for n in range(0, s.tile + lags, GROUP):
-        gains = v.load(work, (GAIN, min(max(n - s.cursor, 0), s.tile - GROUP)))
-        level = v.splat(1) / v.sqrt(v.power(gains))
-        for row in range(len(m.window)):
-            v.store(history, (row, s.column + n), v.multiply(v.load(m.window, (row, n)), gains * level))
-        if n < s.tile:
-            v.store(history, (len(m.window), s.column + lags + n), v.load(work, (DECIDED, n)) * level)
+    work, history, lags, branches = m.follower.work, m.history, len(m.past), len(m.window)
+    tile, cursor, column = m.s.tile, m.s.cursor, m.s.column
+    for n in range(0, tile + lags, 2 * GROUP):
+        first, second = min(max(n - cursor, 0), tile - GROUP), min(max(n + GROUP - cursor, 0), tile - GROUP)
+        low, high = v.load(work, (GAIN, first)), v.load(work, (GAIN, second))
+        levels = v.splat(1) / v.sqrt(lanes.power(lanes.split(low, high)))
+        for at, gains, level in (
+            (n, low, v.zip_low(levels, levels)),
+            (n + GROUP, high, v.zip_high(levels, levels)),
+        ):
+            for row in range(0, branches, 2):
+                even, odd, turn = v.load(m.window, (row, at)), v.load(m.window, (row + 1, at)), gains * level
+                v.store(history, (row, column + at), v.multiply(even, turn))
+                v.store(history, (row + 1, column + at), v.multiply(odd, turn))
+            if at < tile:
+                v.store(history, (branches, column + lags + at), v.load(work, (DECIDED, at)) * level)
 
 
 @inline
@@ -125,12 +136,14 @@ def _learn(m: Machine, anyway: bool) -> None:
     if s.unlearned:
         steer_clock(m.sampling.sampler, timing_error, 2 * s.tile * s.unlearned, _TIMING_GAIN)
     s.unlearned = 0
-    s.learned_noise = noise
+    s.learned_noise, s.usual_noise = noise, s.usual_noise + (noise - s.usual_noise) / 32
     s.table_loaded = False
     s.until_review = s.until_review - instructive
     if noise > _WORSENED * s.reviewed_noise:
         # Reviews count updates, which a long span makes rare even while the best linear fit fails.
         s.until_review, pace.span = min(s.until_review, SOONEST_REVIEW), min(pace.span, pace.memory)
+    elif s.usual_noise > _DRIFTED * s.reviewed_noise:
+        s.until_review = min(s.until_review, _WARY_REVIEW)
     if instructive and pace.span < learning.REFIT_SPAN:
         rail = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j)
         before, after = v.splat(1e-30), v.zeros()

@@ -10,10 +10,22 @@ import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.dsp.buffer import View
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.scalar import float32
+from blindrx.dsp.jit.types import C8_1D, F4_1D
 from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired
 from blindrx.waveforms.single_carrier.layout import Layout
 from blindrx.waveforms.single_carrier.track.tracker import Tracker
+
+
+@entry
+def _pair(z: C8_1D, noise: F4_1D, first: int, symbols: C8_1D, halved: F4_1D) -> None:
+    """`first` is the number n of the first pair."""
+    for n in range(len(symbols)):
+        scale = float32(math.sqrt(0.5)) * float32(1 - 2 * ((first + n) & 1))
+        symbols[n] = complex(z[2 * n].real * scale, z[2 * n + 1].real * scale)
+        halved[n] = (noise[2 * n] + noise[2 * n + 1]) * float32(0.25)
 
 
 class StaggeredTracker(Tracker):
@@ -37,13 +49,12 @@ class StaggeredTracker(Tracker):
     def _paired(self, stretch: Stretch) -> Stretch:
         """Only a run's first and last tile can be odd. The rail that they lack is 0, which says nothing."""
         before = int(stretch.bounds[1]) % 2 if not self._pairs and len(stretch.verdicts) > 1 else 0
-        z, noise = stretch.symbols[0].real * np.float32(math.sqrt(0.5)), stretch.noise[0]
+        z, noise = stretch.symbols[0], stretch.noise[0]
         if (padding := (before, (before + len(z)) % 2)) != (0, 0):
             z, noise = np.pad(z, padding), np.pad(noise, padding, "edge")
-        symbols = z.view(np.complex64)
-        symbols[1 - self._pairs % 2 :: 2] *= -1
+        symbols, halved = np.empty(len(z) // 2, np.complex64), np.empty(len(z) // 2, np.float32)
+        _pair(np.ascontiguousarray(z), np.ascontiguousarray(noise), self._pairs, symbols, halved)
         self._pairs += len(symbols)
         bounds = (stretch.bounds + before + 1) // 2
         bounds[0] = 0
-        halved = (noise[::2] + noise[1::2]) * np.float32(0.25)
         return Stretch(symbols[None], halved[None], stretch.verdicts, bounds, stretch.positions)

@@ -29,7 +29,7 @@ from blindrx.waveforms.single_carrier.track.dfe import new_table
 from blindrx.waveforms.single_carrier.track.follower import new_follower
 from blindrx.waveforms.single_carrier.track.learning import new_learner
 
-_MOVING_REVIEW, _STILL_REVIEW = 128, 512  # updates
+_RAREST_REVIEW = 1024  # updates
 _RENEWAL_TILES = 64  # at least, between renewals of R, each of which costs as much as 30 tiles
 _LARGEST_GAIN = 30.0
 _KEPT_TILES = 32
@@ -45,9 +45,8 @@ class _Pass:
         self._layout, self._arrival, self.channel = layout, start.arrival, found.channel
         tile, lags, design = layout.tile, layout.lags, start.design
         self._sampler, self._review_interval = start.sampler.copied(), loop.SOONEST_REVIEW
-        self.s = loop.State.new(
-            tile=tile, until_review=loop.SOONEST_REVIEW, reviewed_noise=design.noise, noise=design.noise
-        )
+        noises = dict.fromkeys(("reviewed_noise", "usual_noise", "noise"), design.noise)
+        self.s = loop.State.new(tile=tile, until_review=loop.SOONEST_REVIEW, **noises)
         follower = new_follower(
             layout.alphabet.slicer, tile, lags, start.gain, design.noise, found.steady, found.ramp
         )
@@ -101,7 +100,7 @@ class _Pass:
         """The error power of symbols so many samples before the input's end, from the taps beyond it."""
         taps = in_time(self._machine.learner.taps.rows[: 2 * self._layout.antennas])
         energy = (abs(taps) ** 2).sum(0)
-        beyond = np.r_[1 - np.cumsum(energy) / energy.sum()]
+        beyond = 1 - np.cumsum(energy) / energy.sum()
         inside = (distances + self._arrival - lead(self._layout.interpolator)) / self._sampler.step
         return np.asarray(np.interp(inside, np.arange(len(beyond)) + 0.5, beyond, 1, 0))
 
@@ -113,12 +112,11 @@ class _Pass:
             -10 * math.log10(self.s.noise), carrier, 1e6 * (layout.samples_per_symbol / 2 / sampler.step - 1)
         )
 
-    def recent(self) -> tuple[Samples, Samples]:
-        """Columns and decisions, for as far back as they are sound and the channel has held still."""
-        history, column, lags, tile = self._machine.history, self.s.column, self._layout.lags, self.s.tile
-        wanted = min(
-            int(2 * tile * max(self._machine.learner.pace.span, 2)), self.s.clean, (_KEPT_TILES - 2) * tile
-        )
+    def recent(self, still: bool = True) -> tuple[Samples, Samples]:
+        """Columns and decisions, as far back as they are sound and, if asked, the channel held `still`."""
+        history, column, lags, tile = self._machine.history, self.s.column, self._layout.lags, self._tile
+        tiles = 2 * max(self._machine.learner.pace.span, 2) if still else _KEPT_TILES
+        wanted = min(int(tile * min(tiles, _KEPT_TILES - 2)), self.s.clean)
         rows = history[:, max(column - wanted, 0) : column]
         if wanted > column:
             rows = np.hstack([history[:, _KEPT_TILES * tile - wanted + column : _KEPT_TILES * tile], rows])
@@ -137,24 +135,22 @@ class _Pass:
         s.until_renewal = _RENEWAL_TILES
         noise = self.loops.noise * abs(self.loops.gain) ** 2
         if is_due:
-            self._review_interval = min(
-                2 * self._review_interval, _MOVING_REVIEW if pace.span < pace.memory else _STILL_REVIEW
-            )
+            self._review_interval = min(4 * self._review_interval, _RAREST_REVIEW)
             s.until_review = self._review_interval
         if len(targets) < s.tile + layout.lags:
             return True
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if not is_due:
-                machine.learner.inverse[:] = inverse_of(layout, rows, targets if len(machine.table) else None)
+                self._renew()
                 return True
-            s.reviewed_noise = noise
+            s.reviewed_noise = max(noise, s.usual_noise)
             designer = Designer(layout, rows, targets)
             if designer.patterned:
                 return True  # these symbols do not show the whole channel
             if not len(machine.table) and len(targets) > 8 * s.tile and self._is_impostor(rows, noise):
                 return False
             present = designer.design(len(machine.table) > 0, 0)
-            machine.learner.inverse[:] = designer.completed(present).inverse
+            self._renew()
             s.cursor = _cursor(taps[: len(rows)])
             best = dfe.choose(designer, layout.alphabet, len(machine.table) > 0)
             # If the channel moved far during these symbols, no fixed design fits them.
@@ -164,6 +160,13 @@ class _Pass:
                 self.channel = estimate_channel(rows, targets, layout.lags)
                 self._move(designer.completed(best), len(targets) / s.tile)
         return True
+
+    def _renew(self) -> None:
+        """From all the history: an R that spans much of a channel's movement goes stale less soon."""
+        rows, targets = self.recent(still=False)
+        self._machine.learner.inverse[:] = inverse_of(
+            self._layout, rows, targets if len(self._machine.table) else None
+        )
 
     def _is_impostor(self, rows: Samples, noise: float) -> bool:
         """Only a poor eye that is not fading can show one, and it must be beyond doubt."""
@@ -201,7 +204,7 @@ def _without_long_lead(z: Samples, alphabet: Alphabet) -> int:
     products = z[16:][: 32 * blocks] * z[: 32 * blocks].conj()
     is_data = abs(products.reshape(-1, 32).sum(1)) < _PATTERNED * abs(products).reshape(-1, 32).sum(1)
     is_data[1:] &= is_data[:-1]
-    count = min(32 * int(np.flatnonzero(np.r_[True, is_data])[-1]) + 64 + _KEPT_LEAD, len(z))
+    count = min(32 * (is_data.tobytes().rfind(1) + 1) + 64 + _KEPT_LEAD, len(z))
     decided = alphabet.decide(z[:count])
     changes = np.flatnonzero(decided[1:] != decided[:-1])
     return min(count, int(changes[-1]) + 1 + _KEPT_LEAD if len(changes) else _KEPT_LEAD)
