@@ -103,6 +103,13 @@ def _soften_axis(x: v.Vector, slicer: Slicer, precision: v.Vector, noise: float)
 
 
 @inline
+def _nearness(twice_z: Pair, p: complex) -> v.Vector:
+    """|z|² − |z − p|²."""
+    size = p.real * p.real + p.imag * p.imag
+    return twice_z[0] * v.splat(p.real) + (twice_z[1] * v.splat(p.imag) - v.splat(size))
+
+
+@inline
 def soften(z: Pair, slicer: Slicer, noise: v.Vector) -> tuple[Pair, v.Vector, v.Vector]:
     """For 16 symbols, each in noise of its own power: the posterior mean and variance, and log-likelihood."""
     precision, worst, share = v.splat(1) / noise, v.largest(noise), v.splat(1 / len(slicer.points))
@@ -119,14 +126,18 @@ def soften(z: Pair, slicer: Slicer, noise: v.Vector) -> tuple[Pair, v.Vector, v.
         total = total * more_total
         least += more_least
     else:
-        least, total, energy, mean = v.splat(math.inf), v.zeros(), v.zeros(), lanes.spread(0j)
+        pull, best = lanes.scaled(z, v.splat(2)), v.splat(-math.inf)
         for point in slicer.points:
-            least = v.minimum(lanes.power(lanes.minus(z, lanes.spread(point))), least)
+            best = v.maximum(_nearness(pull, point), best)
+        least, total, energy, mean = lanes.power(z) - best, v.zeros(), v.zeros(), lanes.spread(0j)
+        octaves = precision * v.splat(1 / math.log(2))
         for point in slicer.points:
-            p = lanes.spread(point)
-            weight = lanes.exp((least - lanes.power(lanes.minus(z, p))) * precision)
-            total, energy = total + weight, energy + weight * lanes.power(p)
-            mean = lanes.plus(mean, lanes.scaled(p, weight))
+            weight = lanes.exp2((_nearness(pull, point) - best) * octaves)
+            total, energy = (
+                total + weight,
+                energy + weight * v.splat(point.real * point.real + point.imag * point.imag),
+            )
+            mean = lanes.plus(mean, lanes.scaled(lanes.spread(point), weight))
         mean = lanes.scaled(mean, v.splat(1) / total)
         variance = v.maximum(energy / total - lanes.power(mean), v.zeros())
     return mean, variance, lanes.log(total * precision * share) - least * precision

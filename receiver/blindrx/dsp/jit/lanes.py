@@ -135,8 +135,13 @@ def cis(cycles: v.Vector) -> Pair:
 
 @inline
 def exp(x: v.Vector) -> v.Vector:
-    """To 6e-5, for x below 80. It stops at 2⁻⁵⁰, so that products stay clear of slow denormal numbers."""
-    octaves = v.maximum(x * v.splat(1 / math.log(2)), v.splat(-50))
+    return exp2(x * v.splat(1 / math.log(2)))
+
+
+@inline
+def exp2(x: v.Vector) -> v.Vector:
+    """To 6e-5, for x below 115. It stops at 2⁻⁵⁰, so that products stay clear of slow denormal numbers."""
+    octaves = v.maximum(x, v.splat(-50))
     whole = v.nearest(octaves)
     f = octaves - whole
     return v.ldexp(
