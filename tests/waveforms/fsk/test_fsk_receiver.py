@@ -185,6 +185,13 @@ def test_psk_and_qam_give_nothing(constellation, levels):
     assert received(x[0], IQ, levels=levels) == []
 
 
+@pytest.mark.parametrize("constellation", ["qpsk", "8psk", "16qam"])
+@pytest.mark.parametrize(("snr_db", "seed"), [(9, 13), (9, 1), (16, 2)])
+def test_psk_and_qam_with_echoes_give_nothing(constellation, snr_db, seed):
+    radio = Radio("single-carrier", IQ | {"constellation": constellation}, snr_db=snr_db, seed=seed)
+    assert received(radio.read(40_000)[0][0], IQ) == []
+
+
 @pytest.mark.parametrize("settings", [{"levels": 4}, {"discriminated": True}, {"deviation": 300e3}])
 def test_the_simulator_sends_what_the_settings_say(settings):
     radio = Radio("fsk", settings)

@@ -30,6 +30,7 @@ _DEEP_FADE, _OFTEN = 0.2, 0.01  # of the mean power, and of the time
 _CLEAN = 1e-3  # of the squared spacing: with less noise, a wider filter has nothing to gain
 # In the variance of the amplitude. A narrow filter gives FSK up to 0.045, but only where its eye is clear.
 _WEAK_EXCESS, _CLEAR_EXCESS = 0.025, 0.08
+_NARROW, _DIP = 0.37, 0.2  # up to this deviation, the filter takes no more of FSK's power at its tones
 _LEAST_SURPRISE, _PREDICTOR = 0.45, 12
 
 
@@ -161,16 +162,21 @@ def _unexplained(target: Array, neighbours: Array) -> float:
 def _is_linear_modulation(fitter: Fitter, fit: Fit) -> bool:
     """A discriminator makes a weak FSK of PSK or QAM, whose eye is open where they pass between their points.
 
-    But there their envelope varies more than half a symbol away, while that of FSK varies as much or less.
+    But there their power dips, and their envelope varies more than half a symbol away, while that of FSK
+    varies as much or less.
     """
     if fitter.layout.discriminated:
         return False
     power = envelope(fitter.layout, fitter.view, fit.tuning, fit.first, fit.period, fit.length).astype(float)
+    noise, alphabet, dip = fit.design.noise, fitter.layout.alphabet, 1 - power[0] / power[1].mean()
+    is_suspect = fit.deviation < _NARROW and not is_safe(8 * noise, alphabet)
+    if is_suspect and dip.mean() > _DIP + dip.std() / np.sqrt(len(dip)):
+        return True
     is_high = fit.results.rows[OUTPUT] > 0
     for tone in is_high, ~is_high:  # they may differ in level
         power[:, tone] /= power[:, tone].mean(1, keepdims=True)
     excess = (np.sqrt(power[0]) - 1) ** 2 - (np.sqrt(power[1]) - 1) ** 2
-    limit = _CLEAR_EXCESS if is_safe(4 * fit.design.noise, fitter.layout.alphabet) else _WEAK_EXCESS
+    limit = _CLEAR_EXCESS if is_safe(4 * noise, alphabet) else _WEAK_EXCESS
     return bool(excess.mean() > limit + 2 * excess.std() / np.sqrt(len(excess)))
 
 
