@@ -19,22 +19,13 @@ from blindrx.pipeline import Receiver, retuned
 from blindrx.results import Output, Status
 from blindrx.settings import Settings, SettingsError
 from blindrx.waveforms._continuous.engine import ContinuousEngine
-from blindrx.waveforms._continuous.search import Search
-from blindrx.waveforms.contract import Finding, Geometry
+from blindrx.waveforms.contract import Finding
 
 _LEAST_RATE = 0.9  # of the working rate that the waveform would have chosen from the whole input
 _QUIET_TILES = 6  # before it dozes
 _KEPT_TILES = 2  # while it dozes; a signal may have begun too late in the last one to show
 _NOISE = "waiting for a signal: the channel holds only noise"
 _UNINFORMED = (Status().reason, "collecting samples")
-
-
-class _BriefSearch(Search):
-    """A slow channel that never locks would keep half a minute of samples, and there may be many."""
-
-    def __init__(self, geometry: Geometry) -> None:
-        super().__init__(geometry)
-        self.limit = min(self.limit, 2 * geometry.longest + self._interval)
 
 
 class _Diagnosis(Diagnosis):
@@ -65,8 +56,8 @@ class _Inner(Receiver):
         self._tuner.leakage = max(self._tuner.leakage, LEAKAGE)
         self._diagnosis = self.diagnosis = _Diagnosis(self.settings)
         self.bandwidth = self._engine.bandwidth
-        if isinstance(engine := self._engine, ContinuousEngine) and type(engine._search) is Search:
-            engine._search = _BriefSearch(engine._sizes)
+        if isinstance(self._engine, ContinuousEngine):
+            self._engine.keep_less()
 
 
 class NarrowReceiver:

@@ -51,7 +51,7 @@ class ContinuousEngine:
         self._sizes = self._demodulator.geometry
         self.rate, self.bandwidth, self.leakage = self._sizes.rate, self._sizes.bandwidth, 0.0
         self._buffer = SampleBuffer(settings.antennas)
-        self._search = search(self._sizes)
+        self._search, self._keeps_less = search(self._sizes), False
         self._tracker: Tracker | None = None
         self._notch: Notch | None = None
         self._last_channel: Samples | None = None
@@ -83,8 +83,15 @@ class ContinuousEngine:
             self._reason.ended("gap" if gap else "pause")
         self._buffer.clear()
         self._search = type(self._search)(self._sizes)
+        if self._keeps_less:
+            self._search.keep_less()
         self._settled, self._gain = 0, 1.0
         return outputs
+
+    def keep_less(self) -> None:
+        """Shortens the reach of replay."""
+        self._keeps_less = True
+        self._search.keep_less()
 
     def status(self) -> Status:
         losses, counts = dict(self._losses), dict(self._counts)

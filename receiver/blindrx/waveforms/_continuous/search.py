@@ -44,6 +44,10 @@ class Search:
         self._paid_until = 0
         self.restart(0)
 
+    def keep_less(self) -> None:
+        """For one of many slow channels, each of which would keep half a minute if it never locked."""
+        self.limit = min(self.limit, 2 * self._sizes.longest + self._interval)
+
     def restart(self, position: int) -> None:
         """Searches afresh from a position, which may lie before the cursor."""
         self.cursor = self._origin = self._last_end = position
