@@ -57,6 +57,14 @@ def test_a_still_estimate_falls_behind_a_moving_channel():
     assert sorted(results, key=results.get) == list(results)
 
 
+def test_a_stale_estimate_is_renewed_and_holds_no_symbols_back():
+    receiver, samples, sent = link(HIPERLAN | {"method": "training"}, 400_000, 0, doppler=52)
+    outputs = receiver.process(samples)
+    result = score(outputs, sent)
+    assert result.symbols > 0.97 * sent.size
+    assert result.mer_db > 10
+
+
 @EVERY
 def test_the_window_follows_paths_that_move_through_the_prefix(variant):
     settings, count = HIPERLAN | variant, 1_200_000

@@ -11,10 +11,12 @@ from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, I8_1D
 from blindrx.waveforms.cp_ofdm.track import align, equalize
 from blindrx.waveforms.cp_ofdm.track import state as s
 from blindrx.waveforms.cp_ofdm.track.loop import Machine
+
+_MOST_DOUBTED = 96  # OFDM symbols: time for a subspace method to renew its estimate twice
 
 
 class Estimate(NamedTuple):
@@ -24,12 +26,14 @@ class Estimate(NamedTuple):
     """(K,): the error power of the symbols that it gives."""
     agreement: C8_1D
     """(K,) of working space."""
+    doubted: I8_1D
+    """(1,): how many OFDM symbols in a row have fitted poorly."""
 
 
 def estimate(response: Array) -> Estimate:
     count = response.shape[1]
     own = np.array(response, np.complex64, order="C")
-    return Estimate(own, np.ones(count, np.float32), np.zeros(count, np.complex64))
+    return Estimate(own, np.ones(count, np.float32), np.zeros(count, np.complex64), np.zeros(1, int))
 
 
 @kernel
@@ -76,7 +80,10 @@ def _combine(machine: Machine, own: Estimate) -> None:
 
 @kernel
 def apply(machine: Machine, own: Estimate, size: int, verdicts: Array) -> None:
-    """Replaces the equalized batch, and doubts them if they fit the constellation poorly."""
+    """Replaces the equalized batch, and doubts it if it fits the constellation poorly.
+
+    A doubt that lasts ends the run, so that acquisition renews the estimate.
+    """
     batch = machine.batch
     _synchronise(machine, own)
     _combine(machine, own)
@@ -84,9 +91,14 @@ def apply(machine: Machine, own: Estimate, size: int, verdicts: Array) -> None:
     v.store(batch.trial, (0, 0), derotation[0])
     v.store(batch.trial, (1, 0), derotation[1])
     align.take_look(machine.grid, machine.loops, machine.carriers, batch, True)
-    if not v.total(v.load(batch.trial, (s.OVER_NOISE, 0)) * mask) >= 0:
-        for lane in range(size):
-            verdicts[lane] = verdicts[lane] | lock.DOUBTFUL
+    if v.total(v.load(batch.trial, (s.OVER_NOISE, 0)) * mask) >= 0:
+        own.doubted[0] = 0
+        return
+    own.doubted[0] += size
+    for lane in range(size):
+        verdicts[lane] = verdicts[lane] | lock.DOUBTFUL
+    if own.doubted[0] > _MOST_DOUBTED:
+        verdicts[size - 1] = lock.LOST
 
 
 @inline
