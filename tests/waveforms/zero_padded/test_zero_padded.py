@@ -168,3 +168,11 @@ def test_a_channel_that_starts_to_move_is_caught():
     result = score(still._replace(samples=still.samples + echo).outputs(), still.sent)
     assert (result.runs, result.errors) == (1, 0)
     assert result.mer_db > still.bound_db - 0.5
+
+
+@pytest.mark.parametrize(("blocks", "locks"), [(31, False), (48, True)])
+def test_the_subspace_method_waits_for_as_many_blocks_as_a_block_has_symbols(blocks, locks):
+    settings = {"symbol_rate": 1e6, "sample_rate": 1e6, "method": "subspace-zf"}
+    radio = Radio("zero-padded", settings, snr_db=40, multipath=False)
+    receiver = Receiver("zero-padded", **radio.values)
+    assert bool(receiver.process(radio.read(40 * blocks)[0]) + receiver.flush()) == locks

@@ -28,6 +28,8 @@ class Estimator(BlockStatistics):
         super().__init__(branches, format.period, start, span, settings.forgetting_factor)
 
     def equalizer(self) -> Equalizer:
+        if self._settings.estimator == "subspace":
+            self.require_rank(self._format.layers * self._format.size)
         covariance = self.covariance(0, self.start + self.span)
         noise = chen.estimate_noise(self.covariance(-1, 1) if self.start else covariance, self.branches)
         taps = published_channel(self._settings, covariance, self.branches, noise)

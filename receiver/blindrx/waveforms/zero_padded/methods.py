@@ -51,6 +51,7 @@ class _FromCovariance(BlockStatistics):
 class Subspace(_FromCovariance):
     def equalizer(self) -> Equalizer:
         precoder, colour = self._precoder, self._colour
+        self.require_rank(len(precoder))
         taps, noise = subspace_channel(self.covariance(), len(precoder), self.branches, colour)
         noise = max(noise, _LEAST_NOISE)
         matrix = block_equalizer(taps, precoder, noise if self._name == "subspace-mmse" else 0.0, colour)
@@ -72,6 +73,7 @@ class Direct(_FromCovariance):
             matrix = direct.direct_equalizer(inverse, self._precoder, delay > 0)
             taps = direct.channel_of(inverse, size, delay > 0)
         else:  # the paper has no direct form for these delays, and goes by way of the channel
+            self.require_rank(size)
             taps = subspace_channel(covariance, size, 1, self._colour)[0][0]
             matrix = direct.delayed_equalizer(taps, self._precoder, delay)
         return _equalizer(matrix, taps[None], _noise_gains(matrix, self._colour))

@@ -39,6 +39,7 @@ class BlockStatistics:
         self.forgetting = float(forgetting)
         self.weight = 0.0
         """How many blocks the covariance is worth."""
+        self._blocks = 0
         self._sums = np.zeros((span * branches, span * branches), complex)
 
     def observe(self, branches: Array, offset: int, blocks: int) -> None:
@@ -51,6 +52,12 @@ class BlockStatistics:
         _accumulate(self._sums, rows, first, self.period, blocks, self.forgetting)
         added = float(np.sum(self.forgetting ** np.arange(blocks)))
         self.weight = self.weight * self.forgetting**blocks + added
+        self._blocks += blocks
+
+    def require_rank(self, rank: int) -> None:
+        """With fewer blocks than the signal has dimensions, rounding would choose the noise subspace."""
+        if self._blocks < rank:
+            raise np.linalg.LinAlgError("too few blocks to span the signal subspace")
 
     def covariance(self, first: int | None = None, length: int | None = None) -> Array:
         """Of `length` columns from column `first` of a block, time-major: entry t·branches + b."""
