@@ -34,6 +34,7 @@ _FADING_SPAN = 3.0  # below this, a poor tile is learned from and equalized agai
 _WORSENED = 1.4  # the growth of the noise that calls for an update, and soon for a review
 _DRIFTED, _WARY_REVIEW = 1.1, 128  # a growth after which a review waits no more than so many updates
 _EXPLAINED = 0.2  # of the error power; chance gives 1/128
+_TONAL = 0.9  # the decisions' correlation with their neighbours
 _HANDED_OVER = 3e-4  # radians a symbol, that the phase loop leaves to the oscillator
 
 
@@ -61,6 +62,8 @@ class State(Record):
     """Tiles until a stale R may be renewed again."""
     noise: float
     """The stated noise, smoothed."""
+    broke_off: bool
+    """Whether the last tile was spoiled, and the symbols before the damage were not a tone."""
 
 
 class Machine(NamedTuple):
@@ -118,6 +121,26 @@ def _is_mistimed(m: Machine, timing_error: float) -> bool:
         errors += v.load(work, (ERROR, n)) * v.load(work, (ERROR, n))
     power = v.total(errors) / m.s.tile * squared(m.follower.now.loops.gain)
     return bool(timing_error**2 * m.learner.pace.steepness > _EXPLAINED * power)
+
+
+@inline
+def _is_tone(decided: C8_1D) -> bool:
+    product, energy = 0j, 0.0
+    for n in range(1, len(decided)):
+        product, energy = product + decided[n] * decided[n - 1].conjugate(), energy + squared(decided[n])
+    return squared(product) > (_TONAL * energy) ** 2
+
+
+@kernel
+def _is_captured(m: Machine, is_upset: bool) -> bool:
+    """Whether a stray tone has taken the signal's place. Data turn into an idle pattern with no damage.
+
+    The loops can put any tone near the carrier on some point, so its fit proves nothing.
+    """
+    s = m.s
+    is_suspect = s.broke_off or (is_upset and s.clean > 0 and not _is_tone(m.past))
+    s.broke_off = is_suspect and is_upset
+    return is_suspect and _is_tone(m.follower.work[DECIDED, s.tile // 2 : s.tile])
 
 
 @kernel
@@ -258,6 +281,8 @@ def track(
                 _learn(m, again)
             if not again:
                 break
+        if _is_captured(m, verdict & lock.SPOILED != 0 or loops.unsettled):
+            verdicts[done], f.work[OUTPUT, : s.tile] = lock.LOST, 0
         rail, total = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j), 0.0
         for first in range(0, s.tile, STRIDE):
             at, level = done * s.tile + first, f.noise[first // STRIDE]
