@@ -191,6 +191,7 @@ def _rails_repeat(i: F4_1D, q: F4_1D) -> bool:
     return False
 
 
+@np.errstate(over="ignore", invalid="ignore")  # what is not the signal may be of any size
 def extent(z: Array, noise: Array, alphabet: Alphabet, least: float = -math.inf) -> int:
     """How many of (layers, n) symbols still belong to the signal that came before them.
 
@@ -210,8 +211,7 @@ def _before_steady_envelope(z: Array, noise: Array, alphabet: Alphabet) -> int:
     """FM on the middle ring of weak QAM is hardly evidence either way, but its power varies too little."""
     if alphabet.is_psk or alphabet.is_real or (blocks := z.shape[1] // _ENVELOPE) < 2:
         return int(z.shape[1])
-    power = power_of(z[0, : blocks * _ENVELOPE].astype(complex)).reshape(blocks, -1)  # junk may be huge
-    usual = float(np.median(noise))
+    power, usual = power_of(z[0, : blocks * _ENVELOPE]).reshape(blocks, -1), float(np.median(noise))
     expected = (alphabet.kurtosis - 1 + usual * (2 + usual)) / (1 + usual) ** 2
     is_steady = power.var(1) < 0.4 * expected * power.mean(1) ** 2
     return int(is_steady.argmax()) * _ENVELOPE if is_steady.any() else int(z.shape[1])

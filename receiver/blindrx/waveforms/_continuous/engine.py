@@ -131,11 +131,12 @@ class ContinuousEngine:
                 stretch = self._tracker.advance(view, final)
                 if stretch is None:
                     return outputs
-                if self._settled >= self._measured_at + _CARRIER_SECONDS * self.rate or not self._run.end:
-                    self._run.carrier_offset = float(self._tracker.estimates().carrier_offset)
-                    self._measured_at = self._settled
+                verdict = stretch.verdicts.item(-1)
+                is_lost = verdict == lock.LOST
+                is_due = self._settled >= self._measured_at + _CARRIER_SECONDS * self.rate
+                if (is_due or not self._run.end) and not (is_lost or verdict & lock.SPOILED):
+                    self._read_carrier(self._tracker)  # not while its loops chase junk
                 outputs += self._run.add(stretch)
-                is_lost = stretch.verdicts.item(-1) == lock.LOST
                 outputs += self._run.close() if is_lost else []
                 self._settled = max(self._settled, int(self._run.end or 0))
                 if not is_lost:
@@ -147,6 +148,9 @@ class ContinuousEngine:
                     self._attempt(*window)
             else:
                 return outputs
+
+    def _read_carrier(self, tracker: Tracker) -> None:
+        self._run.carrier_offset, self._measured_at = float(tracker.estimates().carrier_offset), self._settled
 
     def _new_run(self) -> Run:
         return Run(self._demodulator.alphabet, self._sizes, self._settings.min_mer_db, self._locate)
@@ -201,6 +205,7 @@ class ContinuousEngine:
             return
         solution, onset = self._reach_back(solution, onset, end - start)
         self._tracker, self._settled, self._acquired_at = solution(onset), onset, start
+        self._read_carrier(self._tracker)
         self._counts["acquisitions"] += 1
 
     def _solve(

@@ -16,7 +16,7 @@ from blindrx.dsp.loops import Sampler, new_sampler
 from blindrx.dsp.resample import lead, length
 from blindrx.waveforms.single_carrier.acquire import dfe, starts
 from blindrx.waveforms.single_carrier.acquire.capture import Capture
-from blindrx.waveforms.single_carrier.acquire.clock import Clock
+from blindrx.waveforms.single_carrier.acquire.clock import Clock, clock_of
 from blindrx.waveforms.single_carrier.acquire.impostors import beats, fits_between
 from blindrx.waveforms.single_carrier.acquire.opening import (
     FEWEST_SYMBOLS,
@@ -94,7 +94,9 @@ def acquire(
         # Noise hid that this is a lead, whose carrier is the steadiest. The data comes after it.
         end = int(best.fit.capture.sampler(best.fit.capture.symbols).whole)
         window, start = np.ascontiguousarray(window[:, end:]), start + end
-        best, own = _best_attempt(layout, window, clock, last)
+        if window.shape[1] < FEWEST_SYMBOLS * layout.samples_per_symbol:
+            return None
+        best, own = _best_attempt(layout, window, clock_of(layout, window), last)
     if best is None:
         return None
     symbols, fit = int(window.shape[1] / layout.samples_per_symbol), best.fit

@@ -1,5 +1,6 @@
 """A window of working samples as columns, at a trial clock and carrier."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -53,6 +54,12 @@ class Capture:
     @property
     def rows(self) -> Samples:
         return self.padded[:, : self.columns]
+
+    @property
+    def samples(self) -> Samples:
+        """The part of the window that the columns come from."""
+        first, count = int(self.first), math.ceil((self.columns + 8) * self.layout.samples_per_symbol)
+        return self.window.between(max(first, 0), min(first + count, self.window.end))
 
     def sampler(self, column: int, origin: int = 0) -> Sampler:
         position = self.first + 2 * column * self.step

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp import evidence, fir
@@ -25,6 +26,7 @@ FEWEST_SYMBOLS = 96
 _MOST_STARTS = 3
 _LEAKAGE, _QUIET = 2e-5, 0.4  # of the window's power, and of a burst's
 _CERTAIN_LINE, _NEAR = 8.0, 0.02  # a strength, and cycles a symbol
+_CLICK_SYMBOLS, _LOUDEST = 4, 5.0  # so many symbols hardly ever have that many times their median power
 _UNSEEN_DRIFT = 0.08  # symbols in a window
 _PATTERNED = 0.6  # correlation with itself 16 symbols later
 
@@ -40,15 +42,15 @@ def prepare(
     layout: Layout, window: Samples, clock: Clock, last_error: float | None = None
 ) -> Prepared | None:
     """The columns that hold data. A real alphabet's are also free of the carrier's frequency."""
-    error = clock.error if clock.visible or last_error is None else last_error
-    if abs(error) * window.shape[1] < _UNSEEN_DRIFT * layout.samples_per_symbol:
-        error = last_error or 0.0  # most clocks are better than so short a window can measure
+    error = measured = clock.error if clock.visible or last_error is None else last_error
+    for likely in (0.0, last_error or 0.0):  # most clocks are steadier than so short a window can measure
+        if abs(measured - likely) * window.shape[1] < _UNSEEN_DRIFT * layout.samples_per_symbol:
+            error = likely
     whole, samples = Capture.of(layout, window, error, clock.centre), layout.samples_per_symbol
     if whole.symbols < FEWEST_SYMBOLS or (capture := _data_part(whole)) is None:
         return None
-    if 2 * capture.symbols < whole.symbols:  # a preamble may have misled the clock
-        first = int(capture.first)
-        own = clock_of(layout, window[:, first : first + math.ceil((capture.columns + 8) * samples)])
+    if (cleaner := _cleaner_samples(capture, whole)) is not None:
+        own = clock_of(layout, cleaner)
         if own.visible or not clock.visible:
             clock, error = own, own.error if own.visible else error
         centre = (clock if layout.is_staggered else own).centre
@@ -59,6 +61,19 @@ def prepare(
     if layout.is_staggered and (line.strength < _CERTAIN_LINE or abs(line.frequency) > _NEAR):
         return Prepared(capture, clock, 0.0)  # the clock's lines gave the carrier, and more surely
     return Prepared(tuned_to(capture, line), clock, line.ramp) if line.strength >= 0 else None
+
+
+def _cleaner_samples(capture: Capture, whole: Capture) -> Samples | None:
+    """The capture's own samples without clicks, if the rest of the window may have misled the clock.
+
+    A preamble may, or anything loud: a click, or the end of a strong signal, has a line in every sub-band.
+    """
+    part, span = capture.samples, math.ceil(_CLICK_SYMBOLS * capture.layout.samples_per_symbol)
+    powers, around = (uniform_filter1d(power_of(x).sum(0), span) for x in (part, whole.window.data))
+    loudest = _LOUDEST * np.median(powers[::span])
+    if 2 * capture.symbols >= whole.symbols and around.max() < loudest:
+        return None
+    return np.asarray(part * (powers < loudest))
 
 
 def _data_part(capture: Capture) -> Capture | None:

@@ -63,7 +63,7 @@ class State(Record):
     noise: float
     """The stated noise, smoothed."""
     broke_off: bool
-    """Whether the last tile was spoiled, and the symbols before the damage were not a tone."""
+    """Whether the last tile was spoiled or surprised the loops, and what came before was not a tone."""
 
 
 class Machine(NamedTuple):
@@ -282,7 +282,7 @@ def track(
             if not again:
                 break
         if _is_captured(m, verdict & lock.SPOILED != 0 or loops.unsettled):
-            verdicts[done], f.work[OUTPUT, : s.tile] = lock.LOST, 0
+            verdicts[done], f.work[OUTPUT, s.tile // 2 : s.tile] = lock.LOST, 0
         rail, total = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j), 0.0
         for first in range(0, s.tile, STRIDE):
             at, level = done * s.tile + first, f.noise[first // STRIDE]
