@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import resample_poly
 
 from blindrx.frontend.conditioner import Conditioner
 from blindrx.frontend.tuner import Tuner
@@ -54,6 +55,14 @@ def test_a_signal_without_dc_passes_untouched():
     assert np.array_equal(run(front, x), x)
     assert front[0].level == pytest.approx(1, abs=0.07)
     assert front[0].warnings == ()
+
+
+@pytest.mark.parametrize("level", [0.1, 10])
+def test_a_tone_long_before_leaves_no_error_in_a_signal_without_dc(level):
+    x = resample_poly(noise(2, 100_000), 4, 1)
+    tone = level * (np.exp(0.05j * np.arange(400_000)) + 0.1 * noise(3, 400_000))
+    y = run(front_end(), np.r_[x, tone, x])
+    assert power_db(y[-200_000:] - x[-200_000:] + 1e-9) < -60
 
 
 def test_dc_is_removed_from_the_first_sample_and_again_after_it_changes():

@@ -58,11 +58,12 @@ def _learn(s: Offset, mean: complex, power: float) -> None:
     variance = power - squared(mean)
     deviation = squared(mean - s.estimate)
     colour = s.colour if s.groups >= 8 else _USUAL_COLOUR
-    if s.groups and deviation > _JUMP * colour * max(variance, s.last_variance):
+    has_jumped = s.groups > 0 and deviation > _JUMP * colour * max(variance, s.last_variance)
+    if has_jumped:
         was_lead = 4 * squared(mean) < deviation
         s.jumped = max(s.jumped + (1 if variance > _STEADY * s.level else -1), 0)
         if was_lead or s.jumped >= _LASTING:
-            s.weight, s.drift, s.last_mean = 0.0, 0j, mean
+            s.weight, s.drift = 0.0, 0j
         elif s.groups >= 8 or variance < _STEADY * s.level:
             return
     s.jumped = 0
@@ -71,6 +72,8 @@ def _learn(s: Offset, mean: complex, power: float) -> None:
         return  # silence or a constant, which says nothing about the radio
     if s.groups:
         scatter = squared(mean - s.last_mean) / (variance + s.last_variance)
+        if has_jumped:  # a colour that is too low makes every group a jump, and must be able to grow
+            scatter = min(scatter, max(_USUAL_COLOUR, s.colour))
         s.colour += (scatter - s.colour) / min(s.groups, 64)
         s.drift += _DRIFT_RATE * ((mean - s.estimate) / math.sqrt(variance) - s.drift)
     s.groups += 1
