@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from blindrx.dsp.alphabet import alphabet_of
+from blindrx.dsp.buffer import SampleBuffer
 from blindrx.dsp.lock import DOUBTFUL, GOOD, LOST
 from blindrx.settings import Settings
 from blindrx.waveforms._continuous.engine import ContinuousEngine
-from blindrx.waveforms._continuous.search import REPLAY_LIMIT
+from blindrx.waveforms._continuous.search import REPLAY_LIMIT, Search
 from blindrx.waveforms.contract import Demodulator, Estimates, Geometry, Stretch
 from tests.helpers import noise, runs
 
@@ -130,6 +131,13 @@ def test_false_starts_of_a_replay_cost_few_attempts_and_do_not_lose_the_signal()
     found, _ = spans(np.r_[before, np.full(50_000, 10)], toy)
     assert found[-1] == pytest.approx((400_000, 450_000), abs=4 * TILE)
     assert len(toy.windows) < 60
+
+
+def test_dear_failures_leave_no_debt_that_keeps_the_search_waiting():
+    search, buffer = Search(Toy.geometry), SampleBuffer(1)
+    search.charge(100 * REPLAY_LIMIT)
+    buffer.append(noise(1, 1, REPLAY_LIMIT))
+    assert search.next_window(buffer.view(), final=False)
 
 
 def test_the_search_backs_off_even_when_the_input_keeps_changing():

@@ -83,8 +83,8 @@ class Search:
         return None
 
     def charge(self, samples: int) -> None:
-        """Records an attempt that came to nothing."""
-        self._credit -= samples
+        """Records a failed attempt. A debt would keep the next signal waiting, so there is none."""
+        self._credit = max(self._credit - samples, 0.0)
 
     def _begin_segment(self) -> None:
         self._segment = self.cursor

@@ -140,7 +140,8 @@ def _is_captured(m: Machine, is_upset: bool) -> bool:
     s = m.s
     is_suspect = s.broke_off or (is_upset and s.clean > 0 and not _is_tone(m.past))
     s.broke_off = is_suspect and is_upset
-    return is_suspect and _is_tone(m.follower.work[DECIDED, s.tile // 2 : s.tile])
+    is_heard = m.follower.now.loops.level_held  # silence is decided as a constant too
+    return is_suspect and is_heard and _is_tone(m.follower.work[DECIDED, s.tile // 2 : s.tile])
 
 
 @kernel
