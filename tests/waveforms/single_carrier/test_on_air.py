@@ -6,6 +6,7 @@ from scipy import signal
 
 from blindrx import Receiver
 from blindrx.dsp.alphabet import alphabet_of
+from blindrx.sim.radio import Radio
 from blindrx.sim.scoring import score
 from tests.helpers import noise, receive, runs
 from tests.waveforms.single_carrier.air import data, new_receiver, on_air
@@ -116,6 +117,13 @@ def test_iq_imbalance_is_corrected():
     skewed = 1.12 * x.real + 1j * (x.imag + 0.09 * x.real)  # an image 23 dB down
     outputs = receive(new_receiver("64qam"), skewed, range(0, len(x), 20_000))
     assert score(outputs[-4:], sent[None]).mer_db > 32
+
+
+def test_feedback_does_not_lock_on_every_second_symbol_of_a_signal_with_echoes():
+    settings = {"sample_rate": 1e6, "symbol_rate": 500e3, "constellation": "16qam"}
+    for seed in range(40):
+        samples = Radio("single-carrier", settings, snr_db=30, seed=seed).read(10_000)[0]
+        assert not Receiver("single-carrier", **settings | {"symbol_rate": 250e3}).process(samples)
 
 
 @pytest.mark.parametrize("told", [600, 900, 1152, 1250, 2400])

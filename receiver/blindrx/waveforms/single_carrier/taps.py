@@ -47,6 +47,13 @@ def in_rows(taps: Array) -> Array:
     return taps.reshape(len(taps), -1, 2).swapaxes(1, 2).reshape(2 * len(taps), -1)
 
 
+def half_later(taps: Array) -> Array:
+    """The same equalizer half a symbol later, with one more lag."""
+    later = np.zeros((len(taps), taps.shape[1] + 1), np.complex64)
+    later[0::2, 1:], later[1::2, :-1] = taps[1::2], taps[0::2]
+    return later
+
+
 def rails(rows: Samples) -> Floats:
     """Each row as two real ones, such that Re(y·w) is their sum weighted by Re w and Im w."""
     return np.stack([rows.real, -rows.imag], axis=1).reshape(2 * len(rows), -1)

@@ -356,6 +356,8 @@ class _Attempt:
         # With feedback, the linear eye may be closed at any instant.
         if fits_between(layout, linear.capture.rows, linear.taps, linear.noise, 4 if design else -1):
             return None
+        if design and dfe.decodes_between(design, fit):
+            return None
         return self._starts(start, fit, design, channel, fitted)
 
     def _starts(

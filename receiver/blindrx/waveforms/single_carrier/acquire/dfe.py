@@ -14,9 +14,11 @@ from blindrx.dsp.jit.types import (
 from blindrx.dsp.lines import power_of
 from blindrx.waveforms.single_carrier.acquire.refine import Fit
 from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer
+from blindrx.waveforms.single_carrier.taps import half_later
 
 _LEAST_GAIN = 10**0.1
 _ROUNDS, _PROGRESS = 24, 0.005  # nats a symbol
+_AS_GOOD = 0.75  # of the evidence
 
 
 def linear_errs(noise: float, alphabet: Alphabet, margin: float = 1.0) -> bool:
@@ -91,3 +93,25 @@ def acquire_feedback(fit: Fit) -> tuple[Design, Fit] | None:
         and best[1].noise * _LEAST_GAIN < fit.noise * 1.1 + (best[1].evidence > fit.evidence + 0.2)
         else None
     )
+
+
+def decodes_between(design: Design, fit: Fit) -> bool:
+    """Whether the design decodes half a symbol later too, as it does a signal of twice the rate.
+
+    A carrier on an alias turns those symbols by a multiple of half the alphabet's symmetry.
+    """
+    layout, alphabet = fit.capture.layout, fit.capture.layout.alphabet
+    if layout.is_staggered:
+        return False
+    late, feedback = (
+        fir.apply(fit.capture.rows, half_later(design.taps[:-1])),
+        design.taps[-1].astype(complex),
+    )
+    for turn in (1, np.exp(1j * np.pi / alphabet.symmetry)):
+        z = (late * turn).astype(complex)
+        z, means = z.real + 0j if alphabet.is_real else z, np.zeros(len(z) + layout.lags, complex)
+        _feed_back(z, means, feedback, alphabet.slicer, fit.noise)
+        # Feedback that starts from nothing takes a while to settle.
+        if evidence.of(z[len(z) // 2 :], 1.3 * fit.noise, alphabet)[0].mean() > _AS_GOOD * fit.evidence:
+            return True
+    return False

@@ -13,6 +13,7 @@ from blindrx.dsp import evidence, fir
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.lines import power_of
 from blindrx.waveforms.single_carrier.layout import Layout
+from blindrx.waveforms.single_carrier.taps import half_later
 
 _SLOWEST_BEAT = 0.004  # cycles a symbol; fading is slower, and a smaller error of the clock is followed
 _DEEP = 0.6  # a beat's amplitude, over the mean evidence
@@ -41,9 +42,7 @@ def fits_between(layout: Layout, rows: Samples, taps: Array, noise: float, margi
         signs = np.sign(fir.apply(rows, taps).real)
         products = signs[1:] * signs[:-1]
         return bool(abs(products[: len(products) // 4 * 4].reshape(-1, 4).mean(0)).max() > _AS_GOOD)
-    later = np.zeros((len(taps), taps.shape[1] + 1), np.complex64)
-    later[0::2, 1:], later[1::2, :-1] = taps[1::2], taps[0::2]
-    z, late = fir.apply(rows, taps)[:-1], fir.apply(rows, later)
+    z, late = fir.apply(rows, taps)[:-1], fir.apply(rows, half_later(taps))
     late = late * math.sqrt((1 + noise) / (power_of(late).mean() + 1e-30))
     aligned = late * np.exp(-1j * np.angle(alphabet.strip(late).sum()) / alphabet.harmonic)
     options = (
