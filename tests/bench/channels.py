@@ -79,5 +79,5 @@ def many(_):
     yield "Streams", "Input", "Locked", "Samples lost", "Worker's cores", "Worker's memory"
     for is_idle in (False, True):
         samples = band(np.random.default_rng(0), is_idle)
-        for count in (8, 64, 256, 1024):
+        for count in (8, 64, 256, 512):
             yield f"{count:,}", "noise" if is_idle else "signals", *measure(count, samples)
