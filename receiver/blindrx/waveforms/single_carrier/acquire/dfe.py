@@ -18,7 +18,7 @@ from blindrx.waveforms.single_carrier.taps import half_later
 
 _LEAST_GAIN = 10**0.1
 _ROUNDS, _PROGRESS = 24, 0.005  # nats a symbol
-_AS_GOOD = 0.75  # of the evidence
+_AS_GOOD = 0.5  # of the evidence, which flatters the symbols that the taps were fitted to
 
 
 def linear_errs(noise: float, alphabet: Alphabet, margin: float = 1.0) -> bool:
