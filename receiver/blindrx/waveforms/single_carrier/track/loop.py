@@ -35,6 +35,7 @@ _WORSENED = 1.4  # the growth of the noise that calls for an update, and soon fo
 _DRIFTED, _WARY_REVIEW = 1.1, 128  # a growth after which a review waits no more than so many updates
 _EXPLAINED = 0.2  # of the error power; chance gives 1/128
 _TONAL = 0.9  # the decisions' correlation with their neighbours
+_RETUNED = 0.03  # radians a symbol: the start of an idle pattern pulls the phase loop less
 _HANDED_OVER = 3e-4  # radians a symbol, that the phase loop leaves to the oscillator
 
 
@@ -63,7 +64,7 @@ class State(Record):
     noise: float
     """The stated noise, smoothed."""
     broke_off: bool
-    """Whether the last tile was spoiled or surprised the loops, and what came before was not a tone."""
+    """Whether the last tile was spoiled or stepped in frequency, and what came before was not a tone."""
 
 
 class Machine(NamedTuple):
@@ -132,15 +133,17 @@ def _is_tone(decided: C8_1D) -> bool:
 
 
 @kernel
-def _is_captured(m: Machine, is_upset: bool) -> bool:
+def _is_captured(m: Machine, is_spoiled: bool) -> bool:
     """Whether a stray tone has taken the signal's place. Data turn into an idle pattern with no damage.
 
     The loops can put any tone near the carrier on some point, so its fit proves nothing.
     """
-    s = m.s
+    s, now = m.s, m.follower.now
+    is_retuned = now.loops.unsettled and abs(now.phase[banks.SLOPE, now.loops.phase_lane]) > _RETUNED
+    is_upset = is_spoiled or is_retuned
     is_suspect = s.broke_off or (is_upset and s.clean > 0 and not _is_tone(m.past))
     s.broke_off = is_suspect and is_upset
-    is_heard = m.follower.now.loops.level_held  # silence is decided as a constant too
+    is_heard = now.loops.level_held  # silence is decided as a constant too
     return is_suspect and is_heard and _is_tone(m.follower.work[DECIDED, s.tile // 2 : s.tile])
 
 
@@ -282,7 +285,7 @@ def track(
                 _learn(m, again)
             if not again:
                 break
-        if _is_captured(m, verdict & lock.SPOILED != 0 or loops.unsettled):
+        if _is_captured(m, verdict & lock.SPOILED != 0):
             verdicts[done], f.work[OUTPUT, s.tile // 2 : s.tile] = lock.LOST, 0
         rail, total = v.splat_complex(1 + 0j if f.slicer.is_real else 1 + 1j), 0.0
         for first in range(0, s.tile, STRIDE):
