@@ -11,9 +11,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
-from blindrx.arrays import Floats, Samples
+from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp.features.cyclic import paired_lines
 from blindrx.dsp.lines import power_of, vertex
 from blindrx.waveforms.single_carrier.layout import Layout
@@ -38,11 +39,9 @@ class Clock(NamedTuple):
     """Whether the spectrum has a hump as wide as the signal's."""
 
 
-@lru_cache(maxsize=32)
-def _sliding(length: int, width: int) -> Floats:
-    """The matrix that sums each `width` consecutive values of so many."""
-    after = np.arange(length) - np.arange(length - width + 1)[:, None]
-    return np.asarray((after >= 0) & (after < width), np.float32)
+def _sliding(values: Array, width: int) -> Array:
+    """Sums of `width` consecutive rows."""
+    return np.asarray(sliding_window_view(values, width, axis=0).sum(-1))
 
 
 @lru_cache(maxsize=8)
@@ -70,11 +69,11 @@ def find_clock(window: Samples, samples_per_symbol: float, carrier_range: float)
     evidence = power_of(lines).sum(0) / (bins * len(window))
     upper, lower = power.sum(1)
     # Between its two edges lies the signal, and not the gap between it and an image or a neighbour.
-    weights, over_edge = np.concatenate([lower[:_PARTS], upper]), _sliding(len(centres), _EDGE)
-    inside = _sliding(len(weights), _PARTS)[_EDGE // 2 :][: len(over_edge)] @ weights / _PARTS
+    weights = np.concatenate([lower[:_PARTS], upper])
+    inside = _sliding(weights, _PARTS)[_EDGE // 2 :][: len(centres) - _EDGE + 1] / _PARTS
     inside *= abs(np.arange(len(inside)) + _EDGE / 2 - side) <= carrier_range * _PARTS + 1
-    edges = over_edge @ np.minimum(upper, lower) / _EDGE
-    totals = over_edge @ evidence * ((inside > 0.7 * edges) & (edges > _FAINTEST_EDGE * inside))[:, None]
+    edges = _sliding(np.minimum(upper, lower), _EDGE) / _EDGE
+    totals = _sliding(evidence, _EDGE) * ((inside > 0.7 * edges) & (edges > _FAINTEST_EDGE * inside))[:, None]
     first, column = divmod(int(totals[:, 1:-1].argmax()), totals.shape[1] - 2)
     # In noise each total is a sum of exponentials, and about every second one is a new try.
     if totals[first, column + 1] < special.gammainccinv(_EDGE, _FALSE_ALARMS / (reach * len(totals) / 2)):
