@@ -87,7 +87,7 @@ def correlate(x: Samples, x_at: int, e: Samples, e_at: int, count: int, out: Arr
                 lag = k + i // 2 + i % 2 * 8
                 if lag < len(out):
                     out[lag] = complex(v.lane(totals, 2 * i), v.lane(totals, 2 * i + 1))
-    for n in range(count // 8 * 8, count):
+    for n in range(whole, count):
         for k in range(len(out)):
             out[k] += x.flat[x_at + n + k].conjugate() * e.flat[e_at + n]
 

@@ -59,16 +59,21 @@ def rails(rows: Samples) -> Floats:
     return np.stack([rows.real, -rows.imag], axis=1).reshape(2 * len(rows), -1)
 
 
+def loaded(covariance: Array, share: float) -> Array:
+    """A copy with this share of the mean power added to its diagonal."""
+    copy, size = covariance.copy(), len(covariance)
+    copy.ravel()[:: size + 1] += share * covariance.trace().real / size
+    return copy
+
+
 def preconditioner(covariance: Array, lags: int, is_real: bool, loading: float) -> Floats:
     """R⁻¹, for taps as pairs of real numbers, from the covariance of the rows or, if real, of their rails.
 
-    `loading` is the share of the mean power that is added to the diagonal. Zeros pad it to whole vectors.
+    R is `loaded` by `loading` first. Zeros pad it to whole vectors.
     """
     size = len(covariance)
-    loaded = np.array(covariance.real if is_real else covariance)
-    loaded.ravel()[:: size + 1] += loading * covariance.trace().real / size
     factorise, invert = (lapack.dpotrf, lapack.dtrtri) if is_real else (lapack.zpotrf, lapack.ztrtri)
-    root, failed = factorise(loaded)
+    root, failed = factorise(loaded(covariance.real if is_real else covariance, loading))
     if failed:
         raise np.linalg.LinAlgError("the samples have no covariance")
     root = invert(root)[0]

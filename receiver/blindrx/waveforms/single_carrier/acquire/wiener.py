@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir
 from blindrx.waveforms.single_carrier.layout import Layout
-from blindrx.waveforms.single_carrier.taps import differentiate, preconditioner, rails
+from blindrx.waveforms.single_carrier.taps import differentiate, loaded, preconditioner, rails
 
 LOADING = 1e-5
 """Added to the diagonal of a covariance, relative to its mean: float32 sums are no more exact."""
@@ -68,9 +68,7 @@ class Designer:
         stacked = np.concatenate([branches[:, back : len(targets)], targets[None, : len(targets) - back]])
         self._all, self._count = fir.covariance(stacked, [lags] * len(branches) + [back + self._reach + 1])
         own, cross = self._all[: self._size, : self._size], self._all[: self._size, self._size :]
-        loaded = own.copy()
-        loaded.ravel()[:: self._size + 1] += LOADING * own.trace().real / self._size
-        _, self._filters, failed = lapack.zposv(loaded, cross)
+        _, self._filters, failed = lapack.zposv(loaded(own, LOADING), cross)
         if failed:
             raise np.linalg.LinAlgError("the samples have no covariance")
         # The covariance among the errors of the best filters for each of the shifted targets.
