@@ -6,6 +6,7 @@ from blindrx.arrays import Samples
 from blindrx.dsp.features import cyclic
 from blindrx.dsp.features.baseband import Tuner, activity
 from blindrx.dsp.features.spectrum import Band, Spectrum
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.settings import Settings
 from blindrx.waveforms.contract import Finding
 
@@ -65,6 +66,7 @@ class Diagnosis:
     def look(self, x: Samples, settings: Settings) -> Finding | None:
         return _look(x, settings, not self._has_locked)
 
+    @one_thread
     def _keep_loudest(self) -> None:
         samples = np.concatenate(self._pieces)
         energy = float(np.vdot(samples, samples).real)

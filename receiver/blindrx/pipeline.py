@@ -79,16 +79,15 @@ class Receiver:
     def process(self, samples: ArrayLike) -> list[Output]:
         """Takes real or complex samples of shape (n,) or (antennas, n), and returns what is now locked."""
         rows = as_rows(samples, self.settings.antennas)
-        self._next += rows.shape[1]
+        self._next += (count := rows.shape[1])
         outputs: list[Output] = []
-        with one_thread:
-            for start in range(0, rows.shape[1], _SLICE):
-                wide, before = self._conditioner.process(rows[:, start : start + _SLICE]), len(outputs)
-                working = self._tuner.process(wide)
-                if working.shape[1]:
-                    self._engine.leakage = self._conditioner.level * self._tuner.leakage
-                    outputs += self._engine.process(working)
-                self._diagnosis.heard(wide, len(outputs) > before)
+        for start in range(0, count, _SLICE):
+            wide = self._conditioner.process(rows[:, start : start + _SLICE] if count > _SLICE else rows)
+            working, before = self._tuner.process(wide), len(outputs)
+            if working.shape[1]:
+                self._engine.leakage = self._conditioner.level * self._tuner.leakage
+                outputs += self._engine.process(working)
+            self._diagnosis.heard(wide, len(outputs) > before)
         if self._chain:
             outputs = self._chain.process(outputs, self._level_db, ended=not self._engine.status().locked)
         return self._labelled(outputs)
@@ -155,8 +154,7 @@ class Receiver:
 
     def _labelled(self, outputs: list[Output]) -> list[Output]:
         for output in outputs:  # they are frozen for the caller, who has not seen them yet
-            object.__setattr__(output, "waveform", self.waveform)
-            object.__setattr__(output, "settings", self.settings)
+            vars(output).update(waveform=self.waveform, settings=self.settings)
         return outputs
 
     def _locate(self, position: float) -> int:

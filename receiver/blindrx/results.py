@@ -33,7 +33,7 @@ class Frame:
     """Bytes that Reed-Solomon mended, or for AX.25 bits."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Output:
     """Consecutive symbols of one run. The arrays are the caller's to keep."""
 

@@ -27,12 +27,12 @@ def repeated(function, *arguments):
 def shared(_):
     x, out, peak = noise(1, 2, 2 * COUNT), np.zeros((2, 2 * COUNT), np.complex64), kernels.peak_flops()
     table, one = resample.design(0.39, 0.61, rejection_db=58.0), resample.ONE
-    square, edge = np.zeros((32, 32), complex), np.zeros((2, 32), complex)
+    square, edge = np.zeros((32, 40), np.complex64), np.zeros((2, 40), np.complex64)
     taps, bounds, batches = noise(2, 2, 16), np.array([0, 16, 32]), (lanes.batch(64), lanes.batch(64))
     yield "Kernel", "GFLOP/s", f"Share of {peak / 1e9:.0f} GFLOP/s"
     for name, operations, *call in [
         ("filter, 32 taps", 8 * 32 * COUNT, fir.filter_rows, x, 0, taps, out[0], COUNT),
-        ("covariance, 32 taps", 8 * 64 * COUNT, fir.gram, x, 0, COUNT, bounds, square, edge),
+        ("covariance, 32 taps", 8 * 64 * COUNT, fir.gram, x, COUNT, bounds, square, edge),
         ("resampler, any ratio", 128 * COUNT, resample.interpolate, x, 0, one * 6 // 5, table, out, 0, COUNT),
         ("resampler, ratio near 1", 128 * COUNT, resample.retime, x, one // 3, one, table, out, 0, COUNT),
         ("FFT, 64 points", 16 * 5 * 64 * 6, fft.transform, fft.plan(64), *batches, False),

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import signal
 
 from blindrx.dsp import fir
 from blindrx.dsp.linalg import cholesky
+from blindrx.dsp.linalg.sweep import swept
 from tests.helpers import noise
 
 
@@ -27,14 +29,40 @@ def test_filter_matches_a_matrix_product(rows, lags, length):
 def test_covariance_matches_a_matrix_product(lags, length):
     x = noise(3, len(lags), length)
     y = regressors(x, lags)
-    covariance, count = fir.covariance(x, lags)
-    assert count == len(y)
-    assert covariance == pytest.approx(y.conj().T @ y / count, abs=1e-5)
+    covariance = fir.covariance(fir.padded(x[:1], x[1:]), len(y), tuple(lags))[:, : sum(lags)]
+    assert covariance == pytest.approx(y.conj().T @ y / len(y), abs=1e-5)
 
 
-def test_covariance_refuses_rows_that_are_too_short():
+def test_rows_without_room_after_them_are_refused():
     with pytest.raises(ValueError, match="lags"):
-        fir.covariance(noise(1, 2, 4), [5, 5])
+        fir.covariance(noise(1, 2, 100), 96, (5, 5))
+    with pytest.raises(ValueError, match="outputs"):
+        fir.outputs(noise(1, 2, 100), noise(2, 2, 5), 96)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (13, 13), (65, 32)])
+def test_a_sweep_gives_the_inverse_the_filters_and_their_errors(size, count):
+    y = noise(4, 4 * size, size)
+    whole = y.conj().T @ y
+    r, p, t = whole[:count, :count], whole[:count, count:], whole[count:, count:]
+    inverse = np.linalg.inv(r + 0.01 * r.trace().real / count * np.eye(count))
+    expected = np.block([[inverse, inverse @ p], [-p.conj().T @ inverse, t - p.conj().T @ inverse @ p]])
+    assert swept(whole, count, 0.01)[:, :size] == pytest.approx(expected, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "lags"), [(2, 16), (2, 128), (16, 32)])
+def test_a_sweep_stays_stable_where_most_of_the_band_is_empty(rows, lags):
+    narrow = signal.lfilter(signal.firwin(129, 0.4), 1, noise(1, rows * 2400))[rows * 200 :]
+    covariance = fir.covariance(fir.padded(narrow.reshape(-1, rows).T), 2000, (lags,) * rows)
+    size = len(covariance)
+    gains = np.linalg.eigvals(swept(covariance, size, 1e-5) @ covariance[:, :size].astype(complex))
+    assert -0.25 < gains.real.min() < gains.real.max() < 1.25
+
+
+@pytest.mark.parametrize("value", [0, np.nan, np.inf])
+def test_a_sweep_refuses_a_covariance_without_a_finite_power(value):
+    with pytest.raises(np.linalg.LinAlgError):
+        swept(np.full((4, 4), value, np.complex64), 4, 1e-5)
 
 
 def test_cholesky_solves_a_loaded_system_and_reports_an_indefinite_one():

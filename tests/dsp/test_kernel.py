@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from typing import NamedTuple
@@ -92,3 +93,25 @@ def test_state_takes_its_type_from_its_annotations_and_changes_in_place():
     before = tally.totals.copied()
     add_up(tally)
     assert (tally.totals.count, tally.totals.total, before.count) == (14, 6j, 10)
+
+
+CALLEE = """
+from blindrx.dsp.jit.kernel import entry
+from package.far import FACTOR
+
+@entry
+def times(n: int):
+    return n * FACTOR
+"""
+
+
+def test_an_entry_finds_the_one_that_it_calls_though_they_were_cached_by_different_processes(run, tmp_path):
+    package, cache = tmp_path / "package", tmp_path / "cache"
+    (package / "middle.py").write_text(CALLEE)
+    (package / "caller.py").write_text(CALLER.replace("n * FACTOR", "times(n)").replace("FACTOR", "times"))
+    assert run(2, cache) == ["2", "0"]
+    assert run(2, cache) == ["2", "1"]
+    for folder in cache.glob("middle-*"):
+        shutil.rmtree(folder)
+    assert run(2, cache) == ["2", "1"]
+    assert run(3, cache) == ["3", "0"]

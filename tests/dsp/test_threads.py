@@ -1,33 +1,49 @@
+import dis
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
-import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+import pytest
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from blindrx import Receiver
 from blindrx.dsp.jit.threads import one_thread
-from blindrx.waveforms._continuous.engine import ContinuousEngine
+from blindrx.sim.radio import Radio
+from tests.helpers import receive
 
 
 def counts():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-def test_all_of_a_receivers_work_is_on_one_thread_and_the_callers_count_returns(monkeypatch):
-    seen = []
-    for name in ("process", "finish", "channel"):
-        monkeypatch.setattr(ContinuousEngine, name, lambda *_: seen.append(counts()) or [])
-    receiver = Receiver("single-carrier", sample_rate=2, symbol_rate=1)
+@pytest.mark.parametrize("waveform", ["single-carrier", "cp-ofdm", "zero-padded", "mimo-zp", "fsk"])
+def test_matrices_are_multiplied_on_one_thread_and_the_callers_count_returns(waveform):
+    """A profiler sees each function that is called, and so which of them name a product or a solver."""
+    radio, seen = Radio(waveform), {}
+    samples, receiver = radio.read(100_000)[0], Receiver(waveform, **radio.values)
+    receiver.warm_up()
+
+    @cache
+    def uses_blas(code):
+        is_product = any(one.argrepr == "@" for one in dis.get_instructions(code))
+        return "blindrx" in code.co_filename and (is_product or "linalg" in code.co_names)
+
+    def watch(frame, event, _):
+        if event == "call" and uses_blas(frame.f_code):
+            seen.setdefault(frame.f_code.co_qualname, set()).update(pool.num_threads for pool in pools)
+
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
     with threadpool_limits(2):
         before = counts()
-        receiver.process(np.ones(10_000))
-        receiver.flush()
-        receiver.channel()
+        sys.setprofile(watch)
+        try:
+            receive(receiver, samples)
+            receiver.channel()
+        finally:
+            sys.setprofile(None)
         assert counts() == before
-        with one_thread:
-            receiver.flush()
-            assert counts() == {1}
-    assert len(seen) >= 4
-    assert all(each == {1} for each in seen)
+    assert seen
+    assert {name for name, threads in seen.items() if threads != {1}} == set()
 
 
 def test_any_thread_may_set_the_limit_and_another_may_lift_it():

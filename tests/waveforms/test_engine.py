@@ -17,7 +17,7 @@ TILE = 64
 
 @pytest.fixture(autouse=True)
 def _any_symbols_will_do(monkeypatch):
-    monkeypatch.setattr("blindrx.dsp.evidence.looks_like_data", lambda *_: True)
+    monkeypatch.setattr("blindrx.waveforms._continuous.engine.looks_like_data", lambda *_: True)
     # A run's beginning is kept whole, and what is held at its end is dropped.
     monkeypatch.setattr("blindrx.dsp.evidence.extent", lambda z, _, __, least=None: z.size * (least is None))
     monkeypatch.setattr("blindrx.waveforms._continuous.engine.find_tones", lambda *_: None)

@@ -1,5 +1,6 @@
 """A constellation, and all that receivers derive from its points."""
 
+import cmath
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -27,7 +28,7 @@ class Alphabet:
     points: Array
     """Distinct, equally likely, and of unit mean power."""
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.points)
 
@@ -55,7 +56,7 @@ class Alphabet:
     def is_real(self) -> bool:
         return bool(abs(self.points.imag).max() < _SAME * self.spacing)
 
-    @property
+    @cached_property
     def is_psk(self) -> bool:
         return self.symmetry == self.size
 
@@ -106,10 +107,18 @@ class Alphabet:
         The result is c(|z|)·exp(jm·arg z), where c(r) = E[exp(−jm·arg z) given |z| = r and θ = 0]. That
         weighs each radius by what it says of the phase, which is best for a faint line.
         """
-        octaves = round(math.log2(noise or self._marginal_noise))
         stripped = np.array(z, np.complex64, order="C")
-        _strip(stripped.reshape(-1), self.harmonic, _harmonic_table(self, self.harmonic, 2.0**octaves)[0])
+        _strip(stripped.reshape(-1), self.harmonic, self._radii(noise))
         return stripped
+
+    def axes(self, z: Array, noise: float | None = None) -> list[complex]:
+        """The turns that may take the θ of `strip` off a row, but for those that the symmetry repeats."""
+        m = self.harmonic
+        line = cmath.phase(_strip(np.array(z, np.complex64), m, self._radii(noise)))
+        return [cmath.rect(1, -(line + 2 * math.pi * n) / m) for n in range(m // self.symmetry)]
+
+    def _radii(self, noise: float | None) -> Samples:
+        return _harmonic_table(self, self.harmonic, 2.0 ** round(math.log2(noise or self._marginal_noise)))[0]
 
     @property
     def _marginal_noise(self) -> float:
@@ -185,9 +194,11 @@ def _harmonic_table(alphabet: Alphabet, m: int, noise: float) -> tuple[Samples, 
 
 
 @entry
-def _strip(z: C8_1D, m: int, table: C8_1D) -> None:
+def _strip(z: C8_1D, m: int, table: C8_1D) -> complex:
+    """Returns the sum of the results."""
+    total = 0j
     for n in range(len(z)):
-        radius = math.sqrt(z[n].real ** 2 + z[n].imag ** 2)
+        radius = math.sqrt(z[n].real * z[n].real + z[n].imag * z[n].imag)
         if not 0 < radius < _RADII * _RADIUS_STEP:
             z[n] = 0
             continue
@@ -195,4 +206,5 @@ def _strip(z: C8_1D, m: int, table: C8_1D) -> None:
         raised, bits = table[int(radius * (1 / _RADIUS_STEP))], m
         while bits:
             raised, unit, bits = raised * unit if bits & 1 else raised, unit * unit, bits >> 1
-        z[n] = raised
+        z[n], total = raised, total + raised
+    return total

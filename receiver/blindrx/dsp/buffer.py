@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from blindrx.arrays import Array, Samples, aligned
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.types import C8_1D, C8_2D
 
 SLACK = 64
 """Columns past the end that a vector kernel may read, or spoil. They must not affect its results."""
@@ -24,6 +25,15 @@ class View(NamedTuple):
         if not self.origin <= start <= end <= self.end:
             raise IndexError(f"samples {start} to {end} are outside the buffer, {self.origin} to {self.end}")
         return self.data[:, start - self.origin : end - self.origin]
+
+
+@entry
+def _scale(x: C8_1D, gain: float, out: C8_2D, row: int, at: int) -> None:
+    whole = len(x) // 8 * 8
+    for n in range(0, whole, 8):
+        v.store(out, (row, at + n), v.load(x, n) * v.splat(gain))
+    for n in range(whole, len(x)):
+        out[row, at + n] = complex(x[n].real * gain, x[n].imag * gain)
 
 
 class SampleBuffer:
@@ -50,17 +60,19 @@ class SampleBuffer:
         return dead + live
 
     def append(self, samples: Array, gain: float = 1.0) -> None:
-        """Copies in (rows, n) samples. With a gain they must be complex64, and contiguous along a row."""
+        """Copies in (rows, n) samples. With a gain they must be writable complex64, contiguous in a row."""
         count = samples.shape[1]
         at = self.extend(count)
         if gain == 1:
             self.data[:, at : at + count] = samples
         else:
-            space = self.data[:, at : at + count].view(np.float32)
-            np.multiply(samples.view(np.float32), np.float32(gain), out=space)
+            for row in range(len(samples)):
+                _scale(samples[row], gain, self.data, row, at)
 
     def scale(self, gain: float) -> None:
-        self.view().between(self._keep, self.end)[...] *= np.float32(gain)
+        at, end = self._keep - self.origin, self.end - self.origin
+        for row in range(len(self.data) if gain != 1 else 0):
+            _scale(self.data[row, at:end], gain, self.data, row, at)
 
     def discard(self, before: int) -> None:
         if before > self._keep:

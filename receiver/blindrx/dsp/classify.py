@@ -89,9 +89,7 @@ def match(z: Array, alphabet: Alphabet) -> Match:
     count = min(len(z), MOST_SYMBOLS, max(_MOST_TRIALS // alphabet.size, 1024)) // 16 * 16
     scale = 1 / math.sqrt(float(np.vdot(z[:count], z[:count]).real) / count + 1e-30)
     unit = np.array(z[:count] * scale, np.complex64)
-    line = np.angle(alphabet.strip(unit).sum())
-    phases = (line + 2 * np.pi * np.arange(alphabet.harmonic // alphabet.symmetry)) / alphabet.harmonic
-    fits = (_anneal(unit, complex(np.exp(-1j * phase)), alphabet.slicer) for phase in phases)
+    fits = (_anneal(unit, axis, alphabet.slicer) for axis in alphabet.axes(unit))
     evidence, noise, gain = max(fits, key=lambda fit: fit[0])
     return Match(alphabet, evidence, noise, gain * scale)
 

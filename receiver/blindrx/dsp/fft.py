@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blindrx.arrays import Array, Floats, Samples
+from blindrx.dsp.jit import scratch
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline
 from blindrx.dsp.jit.lanes import IM, RE, Pair, get, minus, plus, put, spread, times
+from blindrx.dsp.jit.scalar import phasor
 from blindrx.dsp.jit.types import C8_1D, F4_2D, I8_1D
 
 LANES = v.LANES
@@ -31,14 +33,26 @@ class Plan(NamedTuple):
     """The bin that the in-place passes leave in each row."""
 
 
+@entry(allocates=True)
+def new_plan(size: int) -> Plan:
+    twiddles, order = scratch.samples(1, size)[0], np.zeros(size, np.int64)
+    rotor, step = 1 + 0j, phasor(-1 / size)
+    for n in range(size):
+        twiddles[n], rotor = rotor, rotor * step
+    done, radix = 1, 4 if size & 0x5555555555555555 else 2
+    while done < size:
+        for digit in range(radix - 1, -1, -1):
+            for n in range(done):
+                order[digit * done + n] = digit + radix * order[n]
+        done, radix = done * radix, 4
+    return Plan(twiddles, order)
+
+
 @cache
 def plan(size: int) -> Plan:
     if not 2 <= size <= MAX_SIZE or size & (size - 1):
         raise ValueError(f"the FFT size is {size}, and must be a power of two from 2 to {MAX_SIZE}")
-    order = np.arange(4 if size.bit_length() % 2 else 2, dtype=np.int64)
-    while len(order) < size:
-        order = (np.arange(4)[:, None] + 4 * order).ravel()
-    return Plan(np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64), order)
+    return new_plan(size)
 
 
 @inline

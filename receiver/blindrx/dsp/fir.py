@@ -4,16 +4,20 @@ Output n is the sum over rows r and lags k of taps[r, k] · x[r, at + n + k]: th
 first, and nothing is conjugated. Y is the matrix whose row n holds those samples, so z = Y·taps.
 """
 
+from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import SLACK
+from blindrx.dsp.jit import scratch
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_2D, I8_1D
+from blindrx.dsp.jit.scalar import float32
+from blindrx.dsp.jit.types import C8_1D, C8_2D, I8_1D
 
+_OVERREAD = 40  # columns past those that it needs, which a kernel here may read or write
 _Sums = tuple[v.Vector, ...]
 
 
@@ -101,52 +105,70 @@ def _conjugate_terms(straight: v.Vector, crossed: v.Vector) -> v.Vector:
 
 
 @entry
-def gram(x: C8_2D, at: int, count: int, bounds: I8_1D, out: C16_2D, edge: C16_2D) -> None:
-    """out = YᴴY over `count` outputs, where row r of x fills columns bounds[r] to bounds[r + 1] of Y.
+def gram(x: C8_2D, count: int, bounds: I8_1D, out: C8_2D, edge: C8_2D) -> None:
+    """out = YᴴY / count, where row r of x fills columns bounds[r] to bounds[r + 1] of Y.
 
     Only the first row and column of each block are correlated; the rest follow along the diagonals,
-    which makes the cost linear in the taps. `edge` is scratch of shape (rows, columns of Y).
+    which makes the cost linear in the taps. `edge` is scratch with a row for each of x's. Both it and `out`
+    have a vector more than Y's columns, which is spoiled.
     """
-    rows, width = len(bounds) - 1, x.shape[1]
+    rows, width, scale = len(bounds) - 1, x.shape[1], float32(1 / count)
     for a in range(rows):
         for b in range(rows):
-            correlate(x, b * width + at, x, a * width + at, count, edge[a, bounds[b] : bounds[b + 1]])
+            correlate(x, b * width, x, a * width, count, edge[a, bounds[b] : bounds[b + 1]])
+        for j in range(0, bounds[rows], 8):
+            v.store(edge, (a, j), v.load(edge, (a, j)) * v.splat(scale))
+            v.store(out, (bounds[a], j), v.load(edge, (a, j)) * v.splat_complex(1 - 1j))
     for a in range(rows):
-        for b in range(rows):
-            top, left, lags = bounds[a], bounds[b], bounds[b + 1] - bounds[b]
-            for j in range(lags):
-                out[top, left + j] = edge[a, left + j].conjugate()
-            for i in range(1, bounds[a + 1] - top):
-                leaving = np.complex128(x[a, at + i - 1]).conjugate()
-                entering = np.complex128(x[a, at + count + i - 1]).conjugate()
-                above, here = out[top + i - 1, left:], out[top + i, left:]
-                old, new = x[b, at:], x[b, at + count :]
-                here[0] = edge[b, top + i]
-                for j in range(lags - 1):
-                    here[j + 1] = above[j] + entering * new[j] - leaving * old[j]
+        for i in range(bounds[a] + 1, bounds[a + 1]):
+            leaving = v.splat_complex(x[a, i - bounds[a] - 1]) * v.splat(scale)
+            entering = v.splat_complex(x[a, i - bounds[a] - 1 + count]) * v.splat(scale)
+            for b in range(rows):
+                left = bounds[b]
+                for j in range(0, bounds[b + 1] - left - 1, 8):
+                    change = v.multiply_conjugate(v.load(x, (b, count + j)), entering)
+                    change -= v.multiply_conjugate(v.load(x, (b, j)), leaving)
+                    v.store(out, (i, left + j + 1), v.load(out, (i - 1, left + j)) + change)
+                out[i, left] = edge[b, i]
 
 
-def padded(rows: Array) -> Samples:
-    """A copy with room after it for kernels."""
-    copy = np.zeros((len(rows), rows.shape[1] + SLACK), np.complex64)
-    copy[:, : rows.shape[1]] = rows
+def padded(*parts: Array) -> Samples:
+    """Equally long (rows, n) parts on top of each other, with room after them for kernels."""
+    count, row = parts[0].shape[1], 0
+    copy = np.zeros((sum(map(len, parts)), count + SLACK), np.complex64)
+    for part in parts:
+        copy[row : (row := row + len(part)), :count] = part
     return copy
+
+
+def outputs(x: Samples, taps: Array, count: int) -> Samples:
+    """The first `count` outputs of rows that are `padded`."""
+    if x.shape[1] < count + taps.shape[1] - 1 + _OVERREAD or len(taps) > len(x):
+        raise ValueError(f"rows of shape {x.shape} have no {count} outputs for taps of shape {taps.shape}")
+    out = np.empty(count + _OVERREAD, np.complex64)
+    filter_rows(x, 0, np.ascontiguousarray(taps, np.complex64), out, count)
+    return out[:count]
 
 
 def apply(rows: Array, taps: Array) -> Samples:
     """Every output whose window lies inside the rows."""
-    count = max(rows.shape[1] - taps.shape[1] + 1, 0)
-    out = np.empty(count + SLACK, np.complex64)
-    filter_rows(padded(rows), 0, np.array(taps[: len(rows)], np.complex64, order="C"), out, count)
-    return out[:count]
+    count = rows.shape[1] - taps.shape[1] + 1
+    return outputs(padded(rows), taps[: len(rows)], count) if count > 0 else np.zeros(0, np.complex64)
 
 
-def covariance(rows: Array, lags: list[int]) -> tuple[Array, int]:
-    """YᴴY / count, and the count, for Y with lags[r] columns from row r."""
-    count, bounds = rows.shape[1] - max(lags) + 1, np.array([0, *accumulate(lags)], np.int64)
-    if len(lags) != len(rows) or min(lags) < 1 or count < 1:
-        raise ValueError(f"rows of shape {rows.shape} cannot have lags {lags}")
-    out = np.empty((bounds[-1], bounds[-1]), complex)
-    gram(padded(rows), 0, count, bounds, out, np.empty((len(rows), bounds[-1]), complex))
-    out *= 1 / count
-    return out, count
+@lru_cache(maxsize=64)
+def _bounds(lags: tuple[int, ...]) -> Array:
+    return np.array([0, *accumulate(lags)], np.int64)
+
+
+def covariance(x: Samples, count: int, lags: tuple[int, ...]) -> Samples:
+    """YᴴY / count, for Y with lags[r] columns from row r of `padded` rows.
+
+    The columns after the square part are there for vector kernels, and mean nothing.
+    """
+    if len(lags) != len(x) or min(lags) < 1 or not 0 < count <= x.shape[1] - max(lags) - _OVERREAD:
+        raise ValueError(f"rows of shape {x.shape} cannot have {count} outputs with lags {lags}")
+    size = sum(lags)
+    both = scratch.samples(size + len(x), (size + 14) // 8 * 8)
+    gram(x, count, _bounds(lags), both[:size], both[size:])
+    return both[:size]

@@ -17,6 +17,9 @@ gives no evidence and teaches nothing, and the tracker coasts through it for a l
 
 import math
 
+import numpy as np
+
+from blindrx.arrays import Array
 from blindrx.dsp.decide import CERTAIN, Slicer, soften
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
@@ -37,6 +40,23 @@ MOST_HELD = 1 << 15
 """Symbols that may wait for a verdict."""
 _SPOILED_DEVIATIONS = 6.0
 _HARMLESS = 1 / 50  # of the squared spacing: more error than this may hide a change of delay
+_HOLDING = bytes(verdict for verdict in range(8) if verdict & DOUBTFUL)
+_UNSPOILED = bytes(verdict for verdict in range(8) if not verdict & SPOILED)
+
+
+def released(verdicts: Array) -> int:
+    """How many tiles there are up to the last good one."""
+    return len(
+        np.asarray(verdicts, np.uint8).tobytes().rstrip(_HOLDING)
+    )  # much quicker to search than an array
+
+
+def are_good(verdicts: Array) -> bool:
+    return not any(verdicts.tobytes())
+
+
+def any_spoiled(verdicts: Array) -> bool:
+    return bool(np.asarray(verdicts, np.uint8).tobytes().strip(_UNSPOILED))
 
 
 class Judge(Record):

@@ -30,7 +30,10 @@ class Engine(Protocol):
     """The receiver keeps this at the power that signals outside the band may leave in the samples."""
 
     def process(self, samples: Samples) -> list[Output]:
-        """Takes (antennas, n) samples, at any level. The array is only lent, and may be strided."""
+        """Takes (antennas, n) samples, at any level. The array is only lent, and may be strided.
+
+        Around its other methods the receiver keeps BLAS to `one_thread`. Here the engine does.
+        """
 
     def finish(self, gap: bool) -> list[Output]:
         """Returns all that is still held. `gap` says that samples were lost, rather than flushed."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from blindrx.arrays import aligned
 from blindrx.dsp import fir, lock
@@ -10,10 +9,9 @@ from blindrx.dsp.alphabet import alphabet_of
 from blindrx.dsp.carrier import chirp
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import kernel
-from blindrx.waveforms.single_carrier.acquire.refine import _smooth
 from blindrx.waveforms.single_carrier.taps import new_taps, newton_step, preconditioner, rails
 from blindrx.waveforms.single_carrier.track import dfe
-from blindrx.waveforms.single_carrier.track.follower import follow, new_follower
+from blindrx.waveforms.single_carrier.track.follower import follow, new_follower, restart_follower
 from blindrx.waveforms.single_carrier.track.state import FORWARD, OUTPUT, new_work
 from tests.helpers import noise, power_db
 
@@ -43,8 +41,14 @@ def test_feedback_on_noise_decides_as_one_symbol_at_a_time_would(name, lags):
         assert work[OUTPUT, :128] == pytest.approx(np.array(expected[at : at + 128]), abs=1e-4)
 
 
+def started(name, stated, span):
+    follower = new_follower(alphabet_of(name).slicer, 128, 8)
+    restart_follower(follower, 1 + 0j, stated, span, 0.0)
+    return follower
+
+
 def followed(name, z, stated):
-    follower = new_follower(alphabet_of(name).slicer, 128, 8, 1 + 0j, stated, 128)
+    follower = started(name, stated, 128)
     out, verdicts = [], []
     for at in range(0, len(z), 128):
         follower.work[FORWARD, :128] = z[at : at + 128]
@@ -66,7 +70,7 @@ def test_the_loops_pull_in_phase_gain_and_frequency(name):
 def test_cruising_gives_what_steering_at_each_stride_would(name, stated):
     sent, n = np.random.default_rng(1).choice(alphabet_of(name).points, 12_800), np.arange(12_800)
     z = (sent + stated**0.5 * noise(2, 12_800)) * (1 + 5e-6 * n) * np.exp(1e-4j * n)
-    cruising, steering = (new_follower(alphabet_of(name).slicer, 128, 8, 1 + 0j, stated, 2048) for _ in "ab")
+    cruising, steering = started(name, stated, 2048), started(name, stated, 2048)
     apart = []
     for tile in z.reshape(-1, 128):
         steering.now.loops.has_tail = False  # which rules cruising out
@@ -75,13 +79,6 @@ def test_cruising_gives_what_steering_at_each_stride_would(name, stated):
             follow(follower, 128, dfe.new_table(0), 0)
         apart.append(cruising.work[OUTPUT, :128] - steering.work[OUTPUT, :128])
     assert -90 < power_db(np.array(apart)) < 10 * np.log10(stated) - 25
-
-
-def test_smoothing_is_two_moving_averages():
-    values = noise(1, 200).astype(complex)
-    expected = ndimage.uniform_filter1d(ndimage.uniform_filter1d(values, 21), 21)
-    _smooth(values, 21, np.zeros(221, complex))
-    assert values == pytest.approx(expected)
 
 
 def test_a_chirp_keeps_its_phase_over_many_cycles():
@@ -105,9 +102,9 @@ def test_a_newton_step_reaches_the_least_squares_fit(is_real):
     y = np.hstack([np.lib.stride_tricks.sliding_window_view(row, lags)[:512] for row in rows])
     true = noise(4, 2, lags)
     wanted = y @ true.ravel()
-    own = rails(rows[:, : 511 + lags]) if is_real else rows[:, : 511 + lags]
-    inverse = preconditioner(fir.covariance(own, [lags] * len(own))[0], lags, is_real, 1e-6)
-    errors, gradient, step = aligned(640), new_taps(0 * true), new_taps(0 * true)
+    own = fir.padded(rails(rows) if is_real else rows)
+    inverse = preconditioner(fir.covariance(own, 512, (lags,) * len(own)), lags, is_real, 1e-6)
+    errors, gradient, step = aligned(640), new_taps(2, lags), new_taps(2, lags)
     errors[:512] = wanted.real if is_real else wanted
     one_step(rows, errors, inverse, gradient, step)
     assert step.rows == pytest.approx(true, abs=2e-3)

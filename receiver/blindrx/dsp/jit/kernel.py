@@ -20,7 +20,7 @@ import numba
 from numba.extending import register_jitable
 
 from blindrx.dsp.jit.cache import KernelCache
-from blindrx.dsp.jit.libraries import EntryCompiler, Helper, HelperCompiler
+from blindrx.dsp.jit.libraries import EntryCompiler, Helper, HelperCompiler, export
 from blindrx.dsp.jit.types import types_of
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -80,6 +80,7 @@ def _declare(dispatcher: Any) -> None:
                 with _no_collections():
                     dispatcher.compile(types_of(dispatcher.py_func))
                 dispatcher.disable_compile()
+                export(dispatcher.py_func, *dispatcher.overloads.values())
 
     def called_from_python(*_: Any) -> Any:
         prepare()
@@ -89,6 +90,7 @@ def _declare(dispatcher: Any) -> None:
         prepare()
         return template_for(*arguments)
 
+    dispatcher.prepare = prepare
     dispatcher._compile_for_args = called_from_python
     dispatcher.get_call_template = called_from_kernel
     _declared.append(prepare)

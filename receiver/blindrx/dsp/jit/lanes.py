@@ -16,6 +16,8 @@ RE, IM = 0, v.LANES
 Pair = tuple[v.Vector, v.Vector]
 """A vector of real parts and one of imaginary parts."""
 
+NUMBERS = np.arange(v.LANES, dtype=np.float32)
+"""0 to 15."""
 COUNTING = np.repeat(np.arange(8, dtype=np.float32), 2)
 """0 to 7, each in both halves of a complex number."""
 

@@ -2,17 +2,47 @@
 
 Left alone, Numba optimises every helper twice and makes machine code of it, and then does so again in each
 function that calls it, directly or not. That is half of the time that a first start takes.
+
+An entry that another calls is not copied into it either. It is found by a symbol that, unlike Numba's name
+for it, is the same in every process. So the cache can hold both apart, and loads the callee first.
 """
 
-from functools import cached_property
+import importlib
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, add_symbol
 from numba.core import codegen, compiler, registry
+
+_CACHE_LINE = 64
+_entries: dict[str, tuple[str, str]] = {}  # module and name, by Numba's name
+
+
+def export(function: Any, compiled: Any) -> None:
+    """Lets other entries call this one."""
+    own, place = compiled.fndesc.llvm_func_name, (function.__module__, function.__qualname__)
+    add_symbol(".".join(place), compiled.library.get_pointer_to_function(own))
+    _entries[own], compiled.library.is_exported = place, True
+
+
+def _load(module: str, name: str) -> None:
+    getattr(importlib.import_module(module), name).prepare()
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def add_linking_library(self, library: Any) -> None:
+        if not hasattr(library, "is_exported"):
+            super().add_linking_library(library)
+
+    def add_ir_module(self, module: Any) -> None:
+        """LLVM would otherwise spill vectors across two cache lines, and now and then across two pages."""
+        for function in module.functions:
+            if function.blocks and "blindrx" in function.name:
+                function.attributes.alignstack = _CACHE_LINE
+                function.attributes.add("nounwind")  # llvmlite writes the first only along with another
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout  # the passes over the whole entry do the rest
 
@@ -35,6 +65,9 @@ class _EntryLibrary(_Library):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "blindrx" in function.name:
                 function.linkage = Linkage.internal
+            elif function.is_declaration and (place := _entries.get(function.name)):
+                function.name = ".".join(place)
+                self.before_loading.append(partial(_load, *place))
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
@@ -45,6 +78,7 @@ class EntryCompiler(compiler.Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        self.state.library.before_loading = self.state.reload_init
         return super().compile_extra(function)
 
 

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import ContextDecorator
 from typing import Any
 
 import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which must be loaded to be found
@@ -22,8 +23,11 @@ def _controls(library: Any) -> tuple[Callable[[], int | None], Callable[[int], o
     return library.get_num_threads, library.set_num_threads
 
 
-class _OneThread:
-    """The limit is the whole process's, so the first to enter sets it and the last to leave lifts it."""
+class _OneThread(ContextDecorator):
+    """The limit is the whole process's, so the first to enter sets it and the last to leave lifts it.
+
+    That takes as long as a few hundred samples do, so an engine enters only where it may multiply matrices.
+    """
 
     def __init__(self) -> None:
         libraries = ThreadpoolController().select(user_api="blas").lib_controllers

@@ -46,20 +46,19 @@ class Record(_Void):
     """Fields of type int, float, complex or bool, which kernels and Python both change in place."""
 
     fields: ClassVar[np.dtype[Any]]
+    _zeros: ClassVar[dict[str, int]]
 
     def __init_subclass__(cls) -> None:
         own = [(name, _SCALARS[kind]) for name, kind in cls.__annotations__.items()]
         cls.fields = np.dtype((cls, np.dtype(own, align=True)))
+        cls._zeros = dict.fromkeys(cls.__annotations__, 0)
         for name, kind in cls.__annotations__.items():
             setattr(cls, name, _field(name, kind))
 
     @classmethod
     def new(cls, **values: Any) -> Self:
         """Fields that are not given are zero."""
-        record = np.zeros(1, cls.fields)[0]
-        for name, value in values.items():
-            record[name] = value
-        return cast(Self, record)
+        return cast(Self, np.array([tuple((cls._zeros | values).values())], cls.fields)[0])
 
     if TYPE_CHECKING:
 
@@ -83,6 +82,18 @@ def _assign(_context: Any, target: Any, source: Any) -> Any:
 
 assign = intrinsic(_assign)
 """assign(target, source) copies a record, inside a kernel."""
+
+
+def _clear(_context: Any, record: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        builder.store(values[0].type.pointee(None), values[0])
+        return context.get_dummy_value()
+
+    return numba.none(record), generate
+
+
+clear = intrinsic(_clear)
+"""clear(record) sets all its fields to zero."""
 
 
 def numba_type(annotation: Any) -> Any:

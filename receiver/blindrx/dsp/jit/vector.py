@@ -177,6 +177,17 @@ def _store(_context: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.none(array, index, _V), generate) if _addressable(array, index) else None
 
 
+def _prefetch(_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, soon, as data
+        return context.get_dummy_value()
+
+    return (types.none(array, index), generate) if _addressable(array, index) else None
+
+
 def _define_operator(instruction: str, *functions: Any) -> None:
     def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*values, flags=_FLAGS)
@@ -208,6 +219,8 @@ load = intrinsic(_load)
 """load(array, index): from float32 or complex64. The index is a tuple, or counts through the flat array."""
 store = intrinsic(_store)
 """store(array, index, vector)."""
+prefetch = intrinsic(_prefetch)
+"""prefetch(array, index) brings a vector into the cache. Any index is safe."""
 
 zeros = _operation(_V, (), lambda _builder: ir.Constant(_VECTOR, None))
 splat = _operation(_V, (types.float32,), _repeat)

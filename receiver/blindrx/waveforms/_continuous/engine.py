@@ -5,7 +5,6 @@ succeeds it finds where the signal began, and tracks from there. Tracking, it pa
 holds back doubtful ones until a good one follows. After a loss it searches from the first dropped tile.
 """
 
-import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,9 +14,10 @@ import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.constellations import UNKNOWN
-from blindrx.dsp import evidence, lock
+from blindrx.dsp import lock
 from blindrx.dsp.buffer import SampleBuffer, View
 from blindrx.dsp.jit.threads import one_thread
+from blindrx.dsp.patterns import looks_like_data
 from blindrx.results import LOSS_REASONS, Output, Status
 from blindrx.settings import Settings
 from blindrx.waveforms._continuous.level import mean_power, normalising_gain
@@ -144,7 +144,7 @@ class ContinuousEngine:
                 self._lose_lock(view)
             elif window := self._search.next_window(view, final):
                 # A failed fit may overflow on its way.
-                with np.errstate(all="ignore"):
+                with one_thread, np.errstate(all="ignore"):
                     self._attempt(*window)
             else:
                 return outputs
@@ -269,9 +269,7 @@ class ContinuousEngine:
                     return False
                 if lock.GOOD in tried.verdicts or lock.LOST in tried.verdicts:
                     first = tried.tiles(0, int(np.argmax(tried.verdicts == lock.GOOD)) + 1)
-                    return lock.GOOD in first.verdicts and evidence.looks_like_data(
-                        first.symbols[0], alphabet
-                    )
+                    return lock.GOOD in first.verdicts and looks_like_data(first.symbols[0], alphabet)
             return False
 
         bad = self._floor()
@@ -319,8 +317,8 @@ class ContinuousEngine:
     def _end_run(self) -> None:
         if self._tracker and self._run.start is not None:
             self._reason.locked()
-            with np.errstate(all="ignore"):
+            with one_thread, np.errstate(all="ignore"):
                 channel = self._tracker.channel()
-            if math.isfinite(mean_power(channel[:, 0])):
+            if np.isfinite(channel).all():
                 self._last_channel = channel
         self._tracker, self._notch, self._run = None, None, self._new_run()

@@ -6,16 +6,25 @@ chosen at each acquisition and held, and the trackers follow slow changes by the
 
 import math
 
-import numpy as np
-
 from blindrx.arrays import Samples
+from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.scalar import squared
+from blindrx.dsp.jit.types import C8_1D
 
 _MOST_OCTAVES = 40
 
 
+@entry
+def _energy(samples: C8_1D) -> float:
+    """In double precision, as a level may be too large or too small to square in single."""
+    total = 0.0
+    for n in range(len(samples)):
+        total += squared(samples[n])
+    return total
+
+
 def mean_power(samples: Samples) -> float:
-    wide = samples.astype(np.complex128).ravel()
-    return float(np.vdot(wide, wide).real) / max(wide.size, 1)
+    return _energy(samples.ravel()) / max(samples.size, 1)
 
 
 def normalising_gain(power: float) -> float:

@@ -7,13 +7,11 @@ import numpy as np
 from blindrx.arrays import Array
 from blindrx.dsp import evidence, lock
 from blindrx.dsp.alphabet import Alphabet
-from blindrx.dsp.lines import power_of
+from blindrx.dsp.lines import energy_of, quantile
 from blindrx.results import Output
 from blindrx.waveforms.contract import Geometry, Locate, Stretch
 
 _HYSTERESIS_DB = 0.3  # above `min_mer_db`, before symbols come out again
-_HOLDING = bytes(verdict for verdict in range(8) if verdict & lock.DOUBTFUL)
-_UNSPOILED = bytes(verdict for verdict in range(8) if not verdict & lock.SPOILED)
 
 
 def mer_db(noise: Array) -> float:
@@ -40,10 +38,12 @@ class Run:
 
     def add(self, stretch: Stretch) -> list[Output]:
         stretch = self._held.then(stretch) if self._held else stretch
-        verdicts = stretch.verdicts.astype(np.uint8).tobytes()  # much quicker to search than an array
-        count = len(verdicts.rstrip(_HOLDING))
+        if lock.are_good(verdicts := stretch.verdicts):
+            self._held = None
+            return self._release(stretch)
+        count = lock.released(verdicts)
         self._held = stretch.tiles(count, len(verdicts)) if count < len(verdicts) else None
-        if verdicts[:count].strip(_UNSPOILED):
+        if lock.any_spoiled(verdicts[:count]):
             # Each release is treated by itself, so that where the input was cut does not matter.
             ends = np.flatnonzero(stretch.verdicts & lock.DOUBTFUL == 0) + 1
             spoiled = np.flatnonzero(stretch.verdicts[:count] & lock.SPOILED)
@@ -51,7 +51,6 @@ class Run:
                 self._own_up(stretch.tiles(ends[last - 1] if last else 0, ends[last]))
         return self._release(stretch.tiles(0, count) if self._held else stretch) if count else []
 
-    @np.errstate(over="ignore", invalid="ignore")  # as for `evidence.extent`
     def close(self) -> list[Output]:
         """Releases what is held as far as the signal went."""
         held, self._held = self._held, None
@@ -61,11 +60,12 @@ class Run:
         count = evidence.extent(held.symbols, held.noise, self._alphabet, least)
         count -= count % self._cell
         if count < held.bounds[-1]:
-            self.level = float(power_of(held.symbols[:, count:]).mean() / (1 + np.median(held.noise)))
+            dropped, noise = held.symbols[:, count:], np.array(held.noise, np.float32).ravel()
+            self.level = energy_of(dropped) / dropped.size / (1 + quantile(noise, 0.5))
         if not count:
             return []
         kept = held.part(0, count)
-        if (kept.verdicts[:-1] & lock.SPOILED).any():
+        if lock.any_spoiled(kept.verdicts[:-1]):
             self._own_up(kept)
         return self._release(kept)
 
@@ -91,8 +91,16 @@ class Run:
         return outputs
 
     def _output(self, stretch: Stretch) -> Output:
-        continues, self._continues = self._continues, True
-        symbols, noise = np.ascontiguousarray(stretch.symbols), np.ascontiguousarray(stretch.noise)
-        index = self._locate(stretch.positions.item(0))
-        fields = symbols, index, continues, noise, self._alphabet.name, None, self.carrier_offset
-        return Output(*fields, frame_offset=stretch.frame_offset, frame_length=stretch.frame_length)
+        output = object.__new__(Output)  # a frozen class's own constructor takes five times as long
+        vars(output).update(
+            symbols=np.ascontiguousarray(stretch.symbols),
+            input_index=self._locate(stretch.positions.item(0)),
+            continues=self._continues,
+            noise=np.ascontiguousarray(stretch.noise),
+            constellation=self._alphabet.name,
+            carrier_offset=self.carrier_offset,
+            frame_offset=stretch.frame_offset,
+            frame_length=stretch.frame_length,
+        )
+        self._continues = True
+        return output

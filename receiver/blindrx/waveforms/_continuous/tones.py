@@ -10,18 +10,19 @@ a pilot is a tone too, so the engine keeps the notch only if acquisition does be
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft
 
 from blindrx.arrays import Floats, Samples
 from blindrx.dsp.buffer import SampleBuffer, View
-from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit import scratch
+from blindrx.dsp.jit import vector as v
+from blindrx.dsp.jit.kernel import entry, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import C8_2D, C16_1D, C16_2D, F4_1D, F8_1D, U1_1D, Record
-from blindrx.dsp.lines import power_of, rotation, strongest
+from blindrx.dsp.jit.types import C8_2D, C16_1D, C16_2D, F4_1D, F4_2D, F8_1D, Record
+from blindrx.dsp.lines import rotation, strongest
+from blindrx.dsp.spectra import periodograms
 
 _MOST_TONES = 4
 _PARTS, _MOST_PART = 4, 8192  # of a window, in each of which a tone must show
@@ -88,38 +89,51 @@ def _cancel(t: Tones, data: C8_2D) -> None:
             t.frequencies[tone] += 6 / s.blocks**2 * turn / (power * 2 * math.pi * s.block)
 
 
-@lru_cache(maxsize=16)
-def _taper(size: int) -> Floats:
-    return np.hanning(size).astype(np.float32)
-
-
-@entry
-def _mark_peaks(least: F4_1D, mean: F4_1D, most: F4_1D, floor: float, is_peak: U1_1D) -> None:
-    """Takes each bin's power over the parts."""
-    size = len(mean)
+@kernel
+def _mark_peaks(parts: F4_2D, width: float, least_share: float, mean: F4_1D, peaks: F4_1D) -> bool:
+    """From each part's power in bins, of which `width` make one independent one. False if there are none."""
+    size, total = len(mean), v.zeros()
+    for k in range(0, size, v.LANES):
+        least = most = power = v.load(parts, (0, k))
+        for part in range(1, _PARTS):
+            own = v.load(parts, (part, k))
+            least, most, power = v.minimum(least, own), v.maximum(most, own), power + own
+        v.store(mean, k, power * v.splat(1 / _PARTS))
+        v.store(parts, (0, k), v.where_less(most * v.splat(_STEADY**2), least, least, v.zeros()))
+        total += power
+    floor, found = least_share / (1.5 * width) * v.total(total) / _PARTS, False
     for k in range(size):
-        is_steady = mean[k] > floor and least[k] > _STEADY**2 * most[k]
-        if is_steady and mean[k] >= mean[k - 1] and mean[k] > mean[(k + 1) % size]:
+        if parts[0, k] > 0 and mean[k] > floor and mean[k] >= mean[k - 1] and mean[k] > mean[k + 1 - size]:
             below = 0
-            for near in range(k - _NEIGHBOURS // 2, k + _NEIGHBOURS // 2 + 1):
-                below += least[k] > _STANDS_OUT * mean[near % size]
-            is_peak[k] = below > _NEIGHBOURS // 2
+            for near in range(-(_NEIGHBOURS // 2), _NEIGHBOURS // 2 + 1):
+                below += parts[0, k] > _STANDS_OUT * mean[(k + int(near * width)) & (size - 1)]
+            if below > _NEIGHBOURS // 2:
+                peaks[k], found = mean[k], True
+    return found
+
+
+@entry(allocates=True)
+def _peaks(window: C8_2D, length: int, least_share: float) -> tuple[bool, Floats]:
+    """Whether parts of this length share any, and the power of those in each bin."""
+    parts, hop = scratch.samples(_PARTS * len(window), length), (window.shape[1] - length) // (_PARTS - 1)
+    for row in range(len(parts)):
+        antenna, first = row % len(window), row // len(window) * hop
+        for n in range(length):
+            parts[row, n] = window[antenna, first + n]
+    power = periodograms(parts, 0, length // 2, _PARTS)
+    work = scratch.floats(2, power.shape[1])
+    return _mark_peaks(power, power.shape[1] / length, least_share, work[0], work[1]), work[1]
 
 
 def find_tones(window: Samples, first_window: int, least_share: float) -> Tones | None:
     """Those that last through a window with at least this share of its power, at its first sample."""
-    size = fft.prev_fast_len(min(window.shape[1] // _PARTS, _MOST_PART))
-    hop = (window.shape[1] - size) // (_PARTS - 1)
-    parts = np.array([window[:, n * hop : n * hop + size] for n in range(_PARTS)]) * _taper(size)
-    power = power_of(fft.fft(parts, overwrite_x=True)).sum(1)
-    mean, is_peak = power.sum(0) / _PARTS, np.zeros(size, np.uint8)
-    _mark_peaks(power.min(0), mean, power.max(0), least_share / 1.5 * float(mean.sum()), is_peak)
-    peaks = is_peak.nonzero()[0]
-    if not len(peaks):
+    length = min(window.shape[1] // _PARTS, _MOST_PART)
+    has_any, powers = _peaks(window, length, least_share)
+    if not has_any:
         return None
-    found, count = [], min(window.shape[1], _PARTS * _MOST_PART)
-    for peak in peaks[np.argsort(-mean[peaks])][:_MOST_TONES]:
-        mixed, span = window[:, :count] * rotation(-peak / size, count), size // 8
+    found, size, count = [], len(powers), min(window.shape[1], _PARTS * _MOST_PART)
+    for peak in np.argsort(-powers)[: min(np.count_nonzero(powers), _MOST_TONES)]:
+        mixed, span = window[:, :count] * rotation(-peak / size, count), length // 8
         offset = (
             strongest(mixed[:, : count // span * span].reshape(len(window), -1, span).mean(2)).frequency
             / span

@@ -6,6 +6,7 @@ import numpy as np
 
 from blindrx.arrays import Array, Samples
 from blindrx.dsp.buffer import SampleBuffer
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.results import Output, Status
 from blindrx.waveforms._blocks.taps import strongest_phase
 from blindrx.waveforms.contract import Engine
@@ -43,6 +44,7 @@ class Identifier:
         self._found, self._estimates = False, 0
         self._restart()
 
+    @one_thread
     def process(self, samples: Samples) -> list[Output]:
         self._buffer.append(samples)
         while self._blocks_held() >= _STEP_BLOCKS:

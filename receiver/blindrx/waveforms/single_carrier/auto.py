@@ -1,17 +1,19 @@
 """The default single-carrier receiver, as the engine sees it."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 from blindrx.arrays import Samples
 from blindrx.dsp.alphabet import alphabet_of
 from blindrx.waveforms import contract
 from blindrx.waveforms.contract import Finding, Geometry, Solution
-from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired, acquire
+from blindrx.waveforms.single_carrier.acquire.acquisition import acquire
 from blindrx.waveforms.single_carrier.acquire.clock import Clock, clock_of
+from blindrx.waveforms.single_carrier.acquire.handover import Acquired
 from blindrx.waveforms.single_carrier.acquire.naming import name_of
 from blindrx.waveforms.single_carrier.layout import Layout, working_rate
 from blindrx.waveforms.single_carrier.settings import Settings
+from blindrx.waveforms.single_carrier.track.passes import Pass
 from blindrx.waveforms.single_carrier.track.staggered import StaggeredTracker
 from blindrx.waveforms.single_carrier.track.tracker import Tracker
 
@@ -52,6 +54,10 @@ class Demodulator(contract.Demodulator):
         self._clock = Clock(0.0, 0.0, False, False)
         self._last: Acquired | None = None
 
+    @cached_property
+    def _pass(self) -> Pass:
+        return Pass(self._layout)
+
     def detect(self, window: Samples) -> bool:
         layout = self._layout
         self._clock = clock = clock_of(layout, window)
@@ -67,7 +73,9 @@ class Demodulator(contract.Demodulator):
         if (found := acquire(self._layout, window, start, self._clock, self._last, patient)) is None:
             return None
         self._last = found
-        return partial(StaggeredTracker if self._layout.is_staggered else Tracker, self._layout, found)
+        return partial(
+            StaggeredTracker if self._layout.is_staggered else Tracker, self._layout, self._pass, found
+        )
 
     def diagnose(self, window: Samples, learn: bool) -> Finding | None:
         name = name_of(self._layout, window, learn)

@@ -17,6 +17,7 @@ from blindrx.arrays import Floats, Samples
 from blindrx.constellations import TURNED, Turned
 from blindrx.dsp import resample
 from blindrx.dsp.alphabet import Alphabet, alphabet_of
+from blindrx.waveforms.single_carrier.sampling import Sampling, new_sampling
 
 PASSBAND = 0.76
 """In symbol rates on each side of the carrier: a roll-off of a half."""
@@ -41,11 +42,11 @@ class Layout:
     pulse_width: int = 1
     """In symbols. OQPSK is taken as real symbols at twice its rate, so it has 2."""
 
-    @property
+    @cached_property
     def samples_per_symbol(self) -> float:
         return self.rate / self.symbol_rate
 
-    @property
+    @cached_property
     def is_staggered(self) -> bool:
         """Whether real symbols take the two rails in turn."""
         return bool(self.turn) and self.alphabet.is_real
@@ -64,15 +65,17 @@ class Layout:
 
     def with_turn(self, channel: Samples) -> Samples:
         """Turns a response from symbols to columns into the one to samples."""
+        if not self.turn:
+            return channel.copy()
         turns = np.exp(2j * np.pi * self.turn * (np.arange(channel.shape[-1]) // 2))
         return np.asarray(channel * turns, np.complex64)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of taps, without feedback."""
         return 2 * self.antennas * self.lags
 
-    @property
+    @cached_property
     def tile(self) -> int:
         """In symbols. An update needs a few for each tap."""
         return 128 * math.ceil(self.size / 64)
@@ -83,6 +86,14 @@ class Layout:
         samples = self.samples_per_symbol
         passband = min(PASSBAND if self.pulse_width == 1 else _WIDE_PULSE_PASSBAND, 0.465 * samples)
         return resample.design(passband / samples, (min(samples, 2) - passband) / samples, 256, _REJECTION_DB)
+
+    def new_sampling(self) -> Sampling:
+        return new_sampling(self.interpolator, self.antennas, self.samples_per_symbol, bool(self.turn))
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """The scratch of its captures. Like a receiver, a layout serves one thread."""
+        return self.new_sampling()
 
 
 def working_rate(sample_rate: float, symbol_rate: float, carrier_range: float) -> tuple[float, float]:

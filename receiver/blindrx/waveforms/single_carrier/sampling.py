@@ -3,18 +3,15 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from blindrx.arrays import aligned
+from blindrx.arrays import Floats, aligned
 from blindrx.dsp.buffer import SLACK
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import phasor
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, Record
 from blindrx.dsp.loops import Sampler, advance
 from blindrx.dsp.resample import ONE, length, retime
-from blindrx.waveforms.single_carrier.layout import Layout
 
 _PIECE = 128  # columns at a time
 
@@ -38,14 +35,19 @@ class Sampling(NamedTuple):
     resampled: C8_2D
 
 
-def new_sampling(layout: Layout, sampler: Sampler, column: int, mirror: int | None = None) -> Sampling:
-    """`column` numbers the next one. Going backward, the numbers fall."""
-    sign, count = (1 if mirror is None else -1), 16 if layout.turn else 0
-    course = Course.new(backward=mirror is not None, mirror=mirror or 0, turned=sign * column % 8)
-    turns = np.exp(-2j * np.pi * sign * layout.turn * np.arange(count)).astype(np.complex64)
-    span = math.ceil(2.2 * _PIECE * sampler.step) + length(layout.interpolator) + SLACK
-    scratch = aligned(layout.antennas, span // 8 * 8), aligned(layout.antennas, 2 * _PIECE + SLACK)
-    return Sampling(sampler, course, layout.interpolator, turns, *scratch)
+def new_sampling(interpolator: Floats, antennas: int, samples_per_symbol: float, has_turn: bool) -> Sampling:
+    span = math.ceil(1.1 * _PIECE * samples_per_symbol) + length(interpolator) + SLACK
+    scratch = aligned(antennas, span // 8 * 8), aligned(antennas, 2 * _PIECE + SLACK)
+    return Sampling(Sampler.new(), Course.new(), interpolator, aligned(16 * has_turn), *scratch)
+
+
+@inline
+def aim(s: Sampling, turn: float, column: int, mirror: int) -> None:
+    """`column` numbers the next one. With a `mirror` from 0 up it goes backward, and the numbers fall."""
+    sign = 1 if mirror < 0 else -1
+    s.course.backward, s.course.mirror, s.course.turned = mirror >= 0, mirror, sign * column % 8
+    for n in range(len(s.turns)):
+        s.turns[n] = phasor(-sign * turn * n)
 
 
 @inline
@@ -60,17 +62,21 @@ def _mix(s: Sampling, data: C8_2D, origin: int, end: int, count: int) -> None:
         source, at = mixed, 0
     start = sampler.frequency * sampler.fraction - sampler.phase
     first = lanes.phasors(v.splat(start) - v.load(lanes.COUNTING, 0) * v.splat(sampler.frequency))
-    half = phasor(-8 * sampler.frequency)
-    leap = v.splat_complex(half * half)
+    eighth = phasor(-8 * sampler.frequency)
+    step, leap = v.splat_complex(eighth), v.splat_complex((eighth * eighth) * (eighth * eighth))
     for row in range(len(data)):
-        low, high = first, v.multiply(first, v.splat_complex(half))
-        for n in range(0, count, 16):
-            v.store(mixed, (row, n), v.multiply(v.load(source, (row, at + n)), low))
-            v.store(mixed, (row, n + 8), v.multiply(v.load(source, (row, at + n + 8)), high))
-            low, high = v.multiply(low, leap), v.multiply(high, leap)
+        a = first  # four rotors, since each must wait for its own last turn
+        b = v.multiply(a, step)
+        c, d = v.multiply(a, v.multiply(step, step)), v.multiply(b, v.multiply(step, step))
+        for n in range(0, count, 32):
+            v.store(mixed, (row, n), v.multiply(a, v.load(source, (row, at + n))))
+            v.store(mixed, (row, n + 8), v.multiply(b, v.load(source, (row, at + n + 8))))
+            v.store(mixed, (row, n + 16), v.multiply(c, v.load(source, (row, at + n + 16))))
+            v.store(mixed, (row, n + 24), v.multiply(d, v.load(source, (row, at + n + 24))))
+            a, b, c, d = v.multiply(a, leap), v.multiply(b, leap), v.multiply(c, leap), v.multiply(d, leap)
 
 
-@entry
+@kernel
 def fill(s: Sampling, data: C8_2D, origin: int, end: int, rows: C8_2D, column: int, count: int) -> None:
     """Writes the next `count` columns into the rows from `column`, and spoils up to 7 more."""
     sampler = s.sampler

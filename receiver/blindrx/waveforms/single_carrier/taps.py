@@ -5,22 +5,21 @@ of the regressors' real and imaginary parts, so one real matrix serves the linea
 equalizer.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from blindrx.arrays import Array, Floats, Samples, aligned
 from blindrx.dsp import fir
+from blindrx.dsp.jit import scratch
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.scalar import phasor
+from blindrx.dsp.jit.kernel import either, entry, inline, kernel
+from blindrx.dsp.jit.scalar import phasor, squared
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D
+from blindrx.dsp.linalg.sweep import swept
 
-_DIFFERENTIATOR = (
-    0.77,
-    -0.17,
-)  # the weights of the first and second neighbours; within 6% up to the band's edge
+_DIFFERENTIATOR = 0.77, -0.17  # weights of the first and second neighbours; within 6% up to the band's edge
 
 
 class Taps(NamedTuple):
@@ -31,10 +30,21 @@ class Taps(NamedTuple):
     """Padded with zeros to whole vectors."""
 
 
-def new_taps(values: Array) -> Taps:
-    flat = aligned(-(-values.size // 8) * 8)
-    flat[: values.size] = values.ravel()
-    return Taps(flat[: values.size].reshape(values.shape), flat)
+def new_taps(rows: int, lags: int) -> Taps:
+    return taps_in(aligned(-(-rows * lags // 8) * 8), rows, lags)
+
+
+@either
+def taps_in(flat: C8_1D, rows: int, lags: int) -> Taps:
+    return Taps(flat[: rows * lags].reshape((rows, lags)), flat)
+
+
+def descent_from(start: Array) -> tuple[Samples, Samples]:
+    """Four flat taps for a kernel that improves on the first, which is `start`, and that one's rows."""
+    space = np.zeros((4, -(-start.size // 8) * 8), np.complex64)
+    rows = space[0, : start.size].reshape(start.shape)
+    rows[...] = start
+    return space, rows
 
 
 def in_time(taps: Array) -> Array:
@@ -54,41 +64,62 @@ def half_later(taps: Array) -> Array:
     return later
 
 
+@entry
+def centre_of(taps: C8_2D) -> float:
+    """The lag about which most of their energy lies."""
+    moment, total = 0.0, 1e-30
+    for lag in range(taps.shape[1]):
+        energy = 0.0
+        for row in range(len(taps)):
+            energy += squared(taps[row, lag])
+        moment, total = moment + lag * energy**2, total + energy**2
+    return moment / total
+
+
 def rails(rows: Samples) -> Floats:
     """Each row as two real ones, such that Re(y·w) is their sum weighted by Re w and Im w."""
     return np.stack([rows.real, -rows.imag], axis=1).reshape(2 * len(rows), -1)
 
 
-def loaded(covariance: Array, share: float) -> Array:
-    """A copy with this share of the mean power added to its diagonal."""
-    copy, size = covariance.copy(), len(covariance)
-    copy.ravel()[:: size + 1] += share * covariance.trace().real / size
-    return copy
+@inline
+def _paired(column: int, lags: int) -> int:
+    """Which of the taps' real numbers weighs this column of the rails."""
+    rail, lag = column // lags, column % lags
+    return 2 * (rail // 2 * lags + lag) + rail % 2
 
 
-def preconditioner(covariance: Array, lags: int, is_real: bool, loading: float) -> Floats:
+@entry(allocates=True)
+def preconditioner(covariance: C8_2D, lags: int, is_real: bool, loading: float) -> Floats:
     """R⁻¹, for taps as pairs of real numbers, from the covariance of the rows or, if real, of their rails.
 
-    R is `loaded` by `loading` first. Zeros pad it to whole vectors.
+    `loading` is the share of its mean power that is added to R's diagonal. Zeros pad it to whole vectors.
     """
-    size = len(covariance)
-    factorise, invert = (lapack.dpotrf, lapack.dtrtri) if is_real else (lapack.zpotrf, lapack.ztrtri)
-    root, failed = factorise(loaded(covariance.real if is_real else covariance, loading))
-    if failed:
-        raise np.linalg.LinAlgError("the samples have no covariance")
-    root = invert(root)[0]
-    inverse = root @ root.conj().T
-    count = size if is_real else 2 * size
-    padded = -(-count // 16) * 16
-    inverses = aligned(padded, padded, dtype=np.float32)
-    result = inverses[:count]
-    if is_real:
-        order = np.arange(size).reshape(-1, 2, lags).swapaxes(1, 2).ravel()
-        result[:, :count] = inverse.real[np.ix_(order, order)]
-    else:
-        result[0::2, 0:count:2] = result[1::2, 1:count:2] = inverse.real
-        result[1::2, 0:count:2], result[0::2, 1:count:2] = inverse.imag, -inverse.imag
-    return inverses
+    size, inverse = len(covariance), swept(covariance, len(covariance), loading)
+    padded = -(-size // 16) * 16 if is_real else 2 * inverse.shape[1]
+    result = scratch.floats(padded, padded)
+    for i in range(size):
+        if is_real:
+            for j in range(size):
+                result[_paired(i, lags), _paired(j, lags)] = inverse[i, j].real
+        else:
+            for j in range(0, size, 8):
+                own = v.load(inverse, (i, j))
+                v.store(result, (2 * i, 2 * j), own * v.splat_complex(1 - 1j))
+                v.store(result, (2 * i + 1, 2 * j), v.swap(own))
+    return result
+
+
+@lru_cache(maxsize=16)
+def _mirrored(rows: int, lags: int) -> tuple[Array, Array]:
+    order = in_rows(in_time(np.arange(rows * lags).reshape(rows, lags))[:, ::-1])
+    padded = np.r_[order.ravel(), order.size : -(-order.size // 8) * 8]
+    return order, (2 * padded[:, None] + np.arange(2)).ravel()
+
+
+def reversed_in_time(taps: Array, inverse: Floats) -> tuple[Array, Floats]:
+    """A linear equalizer and its `preconditioner`, for the samples in reverse."""
+    order, pairs = _mirrored(*taps.shape)
+    return taps.take(order), inverse.take(pairs, 0).take(pairs, 1)
 
 
 @kernel

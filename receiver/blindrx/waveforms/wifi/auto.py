@@ -8,6 +8,7 @@ from blindrx.arrays import Samples
 from blindrx.codes import wlan
 from blindrx.dsp import ofdm
 from blindrx.dsp.buffer import SampleBuffer
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.results import Frame, Output, Status
 from blindrx.waveforms.contract import Locate
 from blindrx.waveforms.wifi import acquire, layout, workspace
@@ -45,6 +46,7 @@ class FrameReceiver:
         self._lock_losses = {"signal_gone": 0, "gap": 0}
         self._restart()
 
+    @one_thread
     def process(self, samples: Samples) -> list[Output]:
         self._buffer.append(samples)
         outputs = self._read_frames(self._buffer.end, final=False)

@@ -8,6 +8,7 @@ import numpy as np
 from blindrx.arrays import Samples, aligned
 from blindrx.dsp import lock
 from blindrx.dsp.buffer import View
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.dsp.linalg import matrices
 from blindrx.dsp.lines import power_of
 from blindrx.dsp.loops import advance, new_sampler
@@ -88,6 +89,7 @@ class BlockTracker:
     def needs_from(self) -> int:
         return self._work.sampler.whole - self._reach
 
+    @one_thread
     def advance(self, view: View, final: bool) -> Stretch | None:
         format, s, antennas = self._format, self._s, self._branches // self._phases
         if len(view.data) != antennas:

@@ -16,6 +16,7 @@ import numpy as np
 from blindrx.arrays import Array, Samples
 from blindrx.dsp import evidence
 from blindrx.dsp.lines import power_of
+from blindrx.dsp.patterns import looks_like_data
 from blindrx.waveforms.cp_ofdm.acquire import first_channel
 from blindrx.waveforms.cp_ofdm.acquire.ambiguity import Measurement, unwrap
 from blindrx.waveforms.cp_ofdm.acquire.guards import Guards, Guess, longest_steady
@@ -462,4 +463,4 @@ class Acquirer:
             return False
         # Read carrier by carrier too, since a comb of tones repeats from symbol to symbol.
         is_clear = fit.cells.is_data[fit.usable] & (noise <= np.quantile(noise[layout.data], 0.75))
-        return bool(is_clear.any()) and evidence.looks_like_data(equalized.T[is_clear.T], alphabet)
+        return bool(is_clear.any()) and looks_like_data(equalized.T[is_clear.T], alphabet)

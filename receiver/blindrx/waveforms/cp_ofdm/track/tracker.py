@@ -9,6 +9,7 @@ from blindrx.arrays import Array, Samples
 from blindrx.dsp import lock, resample
 from blindrx.dsp.buffer import View
 from blindrx.dsp.jit.pinned import new_box
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.dsp.loops import advance, new_sampler
 from blindrx.waveforms._continuous.release import mer_db
 from blindrx.waveforms.contract import Estimates, Stretch
@@ -152,6 +153,7 @@ class JointTracker:
     def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
         return track(self._box, view.data, view.origin, sink, at, end)
 
+    @one_thread
     def advance(self, view: View, final: bool) -> Stretch | None:
         if not (count := self._available(view, final)):
             return None

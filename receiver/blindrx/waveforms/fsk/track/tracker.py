@@ -9,6 +9,7 @@ from scipy import ndimage
 from blindrx.arrays import Array, Samples
 from blindrx.dsp import evidence, lock
 from blindrx.dsp.buffer import View
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.dsp.resample import length
 from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.fsk import equalizer as eq
@@ -71,6 +72,7 @@ class Tracker:
             return self._follower.detector.sampling.sampler.whole - 1
         return self._floor
 
+    @one_thread
     def advance(self, view: View, final: bool) -> Stretch | None:
         """Doubtful tiles stay here, since only the clock's evidence tells a weak signal from noise."""
         if self._follower is None:

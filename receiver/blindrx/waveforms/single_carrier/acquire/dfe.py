@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from blindrx.dsp import evidence, fir
+from blindrx.dsp import evidence
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.decide import Slicer, soften
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import (
-    C16_1D,
-)
-from blindrx.dsp.lines import power_of
+from blindrx.dsp.jit.types import C16_1D
+from blindrx.dsp.lines import energy_of
 from blindrx.waveforms.single_carrier.acquire.refine import Fit
 from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer
 from blindrx.waveforms.single_carrier.taps import half_later
@@ -71,13 +69,16 @@ def acquire_feedback(fit: Fit) -> tuple[Design, Fit] | None:
         ):
             return None
         first, last = max(-design.shift, lags), len(decisions) - max(design.shift, 0)
-        z = fir.apply(rows, design.taps[:-1])[first + design.shift : last + design.shift].astype(complex)
+        z = fit.capture.filtered(design.taps[:-1])[first + design.shift : last + design.shift].astype(complex)
         z, means = z.real + 0j if alphabet.is_real else z, decisions.astype(complex)
         doubt = _feed_back(
             z, means[first - lags : last], design.taps[-1].astype(complex), alphabet.slicer, noise
         )
-        noise = (float(power_of(z - means[first:last]).mean()) + doubt) * (1 + alphabet.is_real) + 1e-7
-        decisions, found = means.astype(np.complex64), float(evidence.of(z, noise, alphabet)[0].mean())
+        noise = (energy_of(z - means[first:last]) / len(z) + doubt) * (1 + alphabet.is_real) + 1e-7
+        decisions, found = (
+            means.astype(np.complex64),
+            float(evidence.of(z, noise, alphabet)[0].sum()) / len(z),
+        )
         stalled = 0 if best is None or found > best[1].evidence + _PROGRESS else stalled + 1
         if best is None or found > best[1].evidence:
             better = fit._replace(
@@ -103,15 +104,13 @@ def decodes_between(design: Design, fit: Fit) -> bool:
     layout, alphabet = fit.capture.layout, fit.capture.layout.alphabet
     if layout.is_staggered:
         return False
-    late, feedback = (
-        fir.apply(fit.capture.rows, half_later(design.taps[:-1])),
-        design.taps[-1].astype(complex),
-    )
+    late, feedback = fit.capture.filtered(half_later(design.taps[:-1])), design.taps[-1].astype(complex)
     for turn in (1, np.exp(1j * np.pi / alphabet.symmetry)):
         z = (late * turn).astype(complex)
         z, means = z.real + 0j if alphabet.is_real else z, np.zeros(len(z) + layout.lags, complex)
         _feed_back(z, means, feedback, alphabet.slicer, fit.noise)
         # Feedback that starts from nothing takes a while to settle.
-        if evidence.of(z[len(z) // 2 :], 1.3 * fit.noise, alphabet)[0].mean() > _AS_GOOD * fit.evidence:
+        settled = z[len(z) // 2 :]
+        if evidence.of(settled, 1.3 * fit.noise, alphabet)[0].sum() > _AS_GOOD * fit.evidence * len(settled):
             return True
     return False

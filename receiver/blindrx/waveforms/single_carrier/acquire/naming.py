@@ -10,7 +10,6 @@ import numpy as np
 
 from blindrx.arrays import Samples
 from blindrx.constellations import TURNED
-from blindrx.dsp import fir
 from blindrx.dsp.identify import shortlist
 from blindrx.dsp.lines import power_of
 from blindrx.waveforms.single_carrier.acquire.acquisition import acquire
@@ -59,6 +58,6 @@ def _candidates(layout: Layout, window: Samples, learn: bool) -> Iterator[str]:
         if (prepared := prepare(own, window, clock)) and (
             opened := next(openings(prepared.capture, None), None)
         ):
-            z = fir.apply(prepared.capture.rows, opened.taps)[: prepared.capture.symbols]
+            z = prepared.capture.filtered(opened.taps)
             for name in shortlist(z, learn, own.alphabet.is_real)[:_CONFIRMED]:
                 yield from (name, "pi4-qpsk") if name == "qpsk" else (name,)

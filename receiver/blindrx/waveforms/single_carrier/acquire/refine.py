@@ -11,32 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, Samples, aligned
+from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir, lock
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.carrier import chirp
 from blindrx.dsp.decide import PHASE, TAPS, Slicer, efficiency, soften
-from blindrx.dsp.jit import lanes
+from blindrx.dsp.jit import lanes, scratch
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import C8_2D, C16_1D, F4_2D
-from blindrx.dsp.lines import power_of, ramp_fit
+from blindrx.dsp.jit.kernel import entry, kernel
+from blindrx.dsp.jit.scalar import squared
+from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_1D, C16_2D, F4_2D
+from blindrx.dsp.lines import energy_of, power_of, ramp_fit
 from blindrx.waveforms.single_carrier.acquire.capture import Capture
-from blindrx.waveforms.single_carrier.layout import Layout
-from blindrx.waveforms.single_carrier.taps import (
-    Taps,
-    blend,
-    differentiate,
-    inner,
-    new_taps,
-    newton_step,
-)
+from blindrx.waveforms.single_carrier.acquire.wiener import slope_of
+from blindrx.waveforms.single_carrier.taps import blend, descent_from, inner, newton_step, taps_in
 
 _MOST_ECHO = 0.75
 _SETTLED = 0.3  # nats in all
 _SMOOTHING = 21  # symbols, in a strong signal
 _OUTPUT, _MEAN, _ERROR = range(3)
-_COUNTING = np.arange(16, dtype=np.float32)
 
 
 class Fit(NamedTuple):
@@ -61,12 +54,16 @@ def _refine(
     noise: float,
     rounds: int,
     steers: bool,
-    taps: Taps,
-    gradient: Taps,
-    step: Taps,
+    lags: int,
+    space: C8_2D,
     work: C8_2D,
 ) -> tuple[float, float, float]:
     """Returns the noise, the evidence a symbol, and the frequency taken off the rows about their middle."""
+    taps, gradient, step = (
+        taps_in(space[0], len(rows), lags),
+        taps_in(space[1], len(rows), lags),
+        taps_in(space[2], len(rows), lags),
+    )
     rails, rail = (0.5, v.zeros()) if slicer.is_real else (1.0, v.splat(1))
     width, frequency, evidence = work.shape[1], 0.0, -math.inf
     for remaining in range(rounds, -1, -1):
@@ -86,7 +83,9 @@ def _refine(
             total += lock.over_noise(own, likelihood, v.splat(noise), slicer)
             miss = lanes.power(lanes.minus(own, mean))
             errors, doubt = errors + v.minimum(miss, limit), doubt + variance
-            tilt += lanes.times_conjugate(z, mean)[1] * (v.load(_COUNTING, 0) + v.splat(n - (count - 1) / 2))
+            tilt += lanes.times_conjugate(z, mean)[1] * (
+                v.load(lanes.NUMBERS, 0) + v.splat(n - (count - 1) / 2)
+            )
             error = lanes.minus(lanes.scaled(mean, v.splat(1 + error_power)), own)
             lanes.store(work, _OUTPUT * width + n, z)
             lanes.store(work, _MEAN * width + n, mean)
@@ -120,8 +119,8 @@ def _refine(
             / (2 * math.pi)
         )
         if abs(slope) * count > 5e-4:
-            frequency, middle = frequency + slope, (count + taps.rows.shape[1] - 1) / 2
-            for n in range(0, count + taps.rows.shape[1], 8):
+            frequency, middle = frequency + slope, (count + lags - 1) / 2
+            for n in range(0, count + lags, 8):
                 rotors = lanes.phasors((v.splat(middle - n) - v.load(lanes.COUNTING, 0)) * v.splat(slope))
                 for row in range(len(rows)):
                     v.store(rows, (row, n), v.multiply(v.load(rows, (row, n)), rotors))
@@ -139,20 +138,14 @@ def refine(
 ) -> Fit:
     """Unless it `steers`, it fits only the scale, the noise and the frequency."""
     rows, count, slicer = capture.padded.copy(), capture.symbols, (alphabet or capture.layout.alphabet).slicer
-    taps, work = new_taps(start), aligned(3, rows.shape[1])
-    scratch = new_taps(start), new_taps(start), work
-    noise, found, frequency = _refine(rows, count, inverse, slicer, noise, rounds, steers, taps, *scratch)
-    if frequency:
-        capture = capture.times(chirp(-frequency, 0.0, capture.columns))
-        capture.__dict__["padded"] = rows
-    return Fit(
-        capture,
-        taps.rows,
-        noise,
-        found if math.isfinite(found) else -math.inf,
-        work[_OUTPUT, :count],
-        work[_MEAN, :count],
+    (space, taps), work = descent_from(start), scratch.samples(3, rows.shape[1])
+    noise, found, frequency = _refine(
+        rows, count, inverse, slicer, noise, rounds, steers, taps.shape[1], space, work
     )
+    if frequency:
+        capture = capture.times(chirp(-frequency, 0.0, capture.columns), rows)
+    evidence = found if math.isfinite(found) else -math.inf
+    return Fit(capture, taps, noise, evidence, work[_OUTPUT, :count], work[_MEAN, :count])
 
 
 def worth(fit: Fit) -> float:
@@ -160,7 +153,7 @@ def worth(fit: Fit) -> float:
     return max(efficiency(fit.capture.layout.alphabet.slicer, TAPS, fit.noise), 0.05)
 
 
-@entry
+@kernel
 def _smooth(values: C16_1D, width: int, sums: C16_1D) -> None:
     """Two moving averages in turn, in place, with the ends mirrored. `sums` has `width` values more."""
     for _ in range(2):
@@ -169,6 +162,20 @@ def _smooth(values: C16_1D, width: int, sums: C16_1D) -> None:
             sums[n + 1] = sums[n] + values[min(max(at, -1 - at), 2 * len(values) - 1 - at)]
         for n in range(len(values)):
             values[n] = (sums[n + width] - sums[n]) * (1 / width)
+
+
+@entry
+def _local_gains(z: C8_1D, decisions: C8_1D, width: int, work: C16_2D) -> float:
+    """Leaves in row 0 the least-squares gain about each symbol, and returns its variance."""
+    gains, powers, total, energy = work[0, : len(z)], work[1, : len(z)], 0j, 0.0
+    for n in range(len(z)):
+        gains[n], powers[n] = z[n] * decisions[n].conjugate(), squared(decisions[n])
+    for row in range(2):
+        _smooth(work[row, : len(z)], width, work[2])
+    for n in range(len(z)):
+        gains[n] *= 1 / (powers[n].real + 1e-6)
+        total, energy = total + gains[n], energy + squared(gains[n])
+    return energy / len(z) - squared(total) / len(z) ** 2
 
 
 def smoothing(fit: Fit) -> int:
@@ -181,31 +188,23 @@ def wander(fit: Fit) -> Samples | None:
     layout, width = fit.capture.layout, smoothing(fit)
     if 4 * width > len(fit.symbols):
         return None
-    gains, powers = (np.array([fit.symbols, fit.decisions]) * fit.decisions.conj()).astype(complex)
-    for values in (gains, powers):
-        _smooth(values, width, np.zeros(len(values) + width, complex))
-    gains /= powers.real + 1e-6
+    work = np.zeros((3, len(fit.symbols) + width), complex)
     # Chance gives the gains a variance of about 2N/3 for each symbol of the width.
-    if not gains.var() * width / fit.noise > 4:
+    if not _local_gains(fit.symbols, fit.decisions, width, work) * width / fit.noise > 4:
         return None
-    factors = gains.conj() / (power_of(gains) + 0.01 * power_of(gains).mean())
-    factors = np.pad(factors, (layout.lags // 2, layout.lags - layout.lags // 2), "edge")
-    return np.asarray(factors / np.sqrt(power_of(factors).mean()), np.complex64)
-
-
-def slope_of(layout: Layout, taps: Array) -> Samples:
-    slope = np.zeros(taps.shape, np.complex64)
-    differentiate(np.array(taps, np.complex64, order="C"), 2 * layout.antennas, layout.turn, slope)
-    return slope
+    gains = work[0, : len(fit.symbols)].take(np.arange(fit.capture.columns) - layout.lags // 2, mode="clip")
+    factors = gains.conj() / (power_of(gains) + 0.01 * energy_of(gains) / len(gains))
+    return np.asarray(factors * math.sqrt(len(gains) / energy_of(factors)), np.complex64)
 
 
 def clock_stretch(fit: Fit) -> float:
     """By what share the sampling step should grow, or 0 if that is within the noise."""
     layout, count = fit.capture.layout, len(fit.symbols)
-    slope: Array = fir.apply(fit.capture.rows, slope_of(layout, fit.taps))[:count]
+    slope: Array = fit.capture.filtered(slope_of(layout, fit.taps))
     error: Array = fit.decisions - fit.symbols
     if layout.alphabet.is_real:
         slope, error = slope.real, error.real
-    stretch = ramp_fit(error, 2 * slope) / max(worth(fit), 0.25)
-    variance = 1.5 * fit.noise / (worth(fit) * count**2 * np.vdot(slope, slope).real + 1e-30)
+    known = worth(fit)
+    stretch = ramp_fit(error, slope) / (2 * max(known, 0.25))
+    variance = 1.5 * fit.noise / (known * count**2 * energy_of(slope) + 1e-30)
     return stretch if 4 * variance < stretch**2 < (2 / count) ** 2 else 0.0

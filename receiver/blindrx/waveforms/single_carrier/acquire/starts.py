@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindrx.arrays import Array, Floats, Samples, aligned
+from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir
+from blindrx.dsp.jit import scratch
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry
-from blindrx.dsp.jit.types import C8_2D, F4_2D
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D
 from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.waveforms.single_carrier.layout import Layout
-from blindrx.waveforms.single_carrier.taps import Taps, blend, in_rows, in_time, new_taps, newton_step
+from blindrx.waveforms.single_carrier.taps import blend, descent_from, in_rows, in_time, newton_step, taps_in
 
 _ROLLOFF = 0.35
 _PHASES = 16  # of a symbol, at which the matched filter is tried
@@ -41,26 +42,35 @@ def _pulses(lags: int, turn: float, width: int) -> Array:
     )
 
 
-def matched_filter(layout: Layout, covariance: Array) -> Array:
+@lru_cache(maxsize=16)
+def _shapes(lags: int, turn: float, width: int, antennas: int, is_real: bool) -> tuple[Samples, Samples]:
+    """At each timing, the pulse on each antenna alone: as (_PHASES, taps, count), and for the regressors.
+
+    With a real alphabet, each antenna has one in phase and one in quadrature.
+    """
+    weights = np.kron(np.eye(antennas), [1, 1j]) if is_real else np.eye(antennas)
+    taps = np.einsum("ac,prk->parkc", weights, _pulses(lags, turn, width))
+    shapes = np.stack([taps.real, taps.imag], axis=3) if is_real else taps
+    flat, own = (x.reshape(_PHASES, -1, weights.shape[1]).astype(np.complex64) for x in (taps, shapes))
+    return flat, own
+
+
+def matched_filter(layout: Layout, covariance: Samples) -> Array:
     """A root-raised cosine at the timing that collects most power, with the antennas combined for most too.
 
     `covariance` is that of the rows, or for a real alphabet of their rails.
     """
-    pulses, parts = _pulses(layout.lags, layout.turn, layout.pulse_width), layout.antennas
-    if layout.alphabet.is_real:  # each antenna then has a rail in phase and one in quadrature
-        pulses = np.stack([pulses, 1j * pulses], axis=1)
-        shapes = np.stack([pulses.real, pulses.imag], axis=3).reshape(_PHASES, 2, -1)
-    else:
-        pulses = pulses[:, None]
-        shapes = pulses.reshape(_PHASES, 1, -1)
-    blocks = covariance.reshape(parts, shapes.shape[2], parts, -1).transpose(0, 2, 1, 3)
-    powers = (shapes.conj()[:, None, None] @ blocks @ shapes.mT[:, None, None]).transpose(0, 1, 3, 2, 4)
-    values, vectors = np.linalg.eigh(powers.reshape(_PHASES, parts * pulses.shape[1], -1))
+    is_real, size = layout.alphabet.is_real, len(covariance)
+    taps, shapes = _shapes(layout.lags, layout.turn, layout.pulse_width, layout.antennas, is_real)
+    if shapes.shape[2] == 1:
+        powers = np.vecdot(shapes[..., 0], shapes[..., 0] @ covariance[:, :size].T)
+        return np.asarray(taps[powers.real.argmax()].reshape(2, -1))
+    values, vectors = np.linalg.eigh(shapes.conj().mT @ (covariance[:, :size] @ shapes))
     best = int(values[:, -1].argmax())
-    weights = vectors[best, :, -1].reshape(parts, -1)
-    if layout.alphabet.is_real:
-        weights = (weights * np.exp(-1j * np.angle(weights.flat[abs(weights).argmax()]))).real
-    return np.asarray(weights @ pulses[best].reshape(pulses.shape[1], -1)).reshape(2 * parts, -1)
+    weights = vectors[best, :, -1]
+    if is_real:
+        weights = (weights * np.exp(-1j * np.angle(weights[abs(weights).argmax()]))).real
+    return np.asarray(taps[best] @ weights).reshape(-1, layout.lags)
 
 
 def matched_rows(layout: Layout, rows: Samples) -> Samples:
@@ -72,28 +82,31 @@ def matched_rows(layout: Layout, rows: Samples) -> Samples:
     )
 
 
-def at_each_timing(taps: Array) -> list[Array]:
+@lru_cache(maxsize=16)
+def _delays(lags: int) -> Samples:
+    """(4, 2K, 2K): what one antenna's taps are multiplied by to move them."""
+    spectra = np.fft.fft(in_time(np.eye(2 * lags).reshape(-1, lags)), 4 * lags)
+    delays = np.exp(-2j * np.pi * np.multiply.outer(np.arange(-2, 2) / 2, np.fft.fftfreq(4 * lags)))
+    moved = np.fft.ifft(spectra * delays[:, None])[..., : 2 * lags]
+    return in_rows(moved.reshape(-1, 2 * lags)).reshape(moved.shape).astype(np.complex64)
+
+
+def at_each_timing(taps: Array) -> Array:
     """An equalizer that was right for an earlier burst, at four timings within a symbol."""
-    spectra = np.fft.fft(in_time(taps), 4 * taps.shape[1])
-    delays = np.exp(-2j * np.pi * np.multiply.outer(np.arange(-2, 2) / 2, np.fft.fftfreq(spectra.shape[1])))
-    return [in_rows(one) for one in np.fft.ifft(spectra * delays[:, None])[..., : 2 * taps.shape[1]]]
+    return np.asarray(taps.reshape(len(taps) // 2, -1) @ _delays(taps.shape[1])).reshape(-1, *taps.shape)
 
 
 @entry
 def _descend(
-    rows: C8_2D,
-    count: int,
-    inverse: F4_2D,
-    is_real: bool,
-    rounds: int,
-    taps: Taps,
-    gradient: Taps,
-    step: Taps,
-    work: C8_2D,
+    rows: C8_2D, count: int, lags: int, inverse: F4_2D, is_real: bool, z: C8_1D, rounds: int, space: C8_2D
 ) -> float:
     """Scales the taps to unit power, and steps against the gradient of E|z|⁴. Returns E|z|⁴."""
-    rail, z, momentum = v.splat_complex(1 + 0j if is_real else 1 + 1j), work[0], work[1, : len(taps.flat)]
-    momentum[:], kurtosis = 0, math.inf
+    taps, gradient, step = (
+        taps_in(space[0], len(rows), lags),
+        taps_in(space[1], len(rows), lags),
+        taps_in(space[2], len(rows), lags),
+    )
+    rail, momentum, kurtosis = v.splat_complex(1 + 0j if is_real else 1 + 1j), space[3], math.inf
     for remaining in range(rounds, -1, -1):
         fir.filter_rows(rows, 0, taps.rows, z, count)
         squares, fourths = v.zeros(), v.zeros()
@@ -124,14 +137,20 @@ class Descent:
     """
 
     def __init__(self, layout: Layout, padded: Samples, count: int, inverse: Floats) -> None:
-        self._layout, self._problem = layout, (padded, count, inverse, layout.alphabet.is_real)
-        empty = np.zeros((len(padded), layout.lags))
-        self._scratch = new_taps(empty), new_taps(empty), aligned(2, max(padded.shape[1], empty.size + 8))
+        self._layout = layout
+        self._problem = (
+            padded,
+            count,
+            layout.lags,
+            inverse,
+            layout.alphabet.is_real,
+            scratch.samples(1, padded.shape[1])[0],
+        )
 
     def run(self, start: Array, rounds: int) -> Opened:
-        taps = new_taps(start)
-        kurtosis = _descend(*self._problem, rounds, taps, *self._scratch)
-        return Opened(kurtosis if kurtosis > 0.5 else math.inf, taps.rows)
+        space, taps = descent_from(start)
+        kurtosis = _descend(*self._problem, rounds, space)
+        return Opened(kurtosis if kurtosis > 0.5 else math.inf, taps)
 
     def search(self, first: list[Array], good_enough: float) -> list[Opened]:
         """The best from the starts given, and unless one of those is good enough from spikes too."""

@@ -4,19 +4,24 @@ An equalizer with K lags gives symbol n from columns n to n + K − 1 of the bra
 feedback also from symbols n − K to n − 1. `targets[n]` is symbol n as the equalizer should deliver it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir
+from blindrx.dsp.jit import scratch
+from blindrx.dsp.jit.kernel import entry, kernel
+from blindrx.dsp.jit.types import C8_2D
+from blindrx.dsp.linalg.sweep import sweep, swept
 from blindrx.waveforms.single_carrier.layout import Layout
-from blindrx.waveforms.single_carrier.taps import differentiate, loaded, preconditioner, rails
+from blindrx.waveforms.single_carrier.taps import differentiate, preconditioner, rails
 
 LOADING = 1e-5
 """Added to the diagonal of a covariance, relative to its mean: float32 sums are no more exact."""
-_TRACKING_LOADING = 1e-4
+TRACKING_LOADING = 1e-4
+_LEAST_ERROR, _PLATEAU = 1e-7, 1.004
 _LEAST_INNOVATION = 0.6  # the share of a symbol's power that those before it must leave unexplained
 
 
@@ -36,96 +41,128 @@ def regressors(layout: Layout, rows: Samples) -> Array:
     return rails(rows) if layout.alphabet.is_real else rows
 
 
-def covariance_of(layout: Layout, rows: Samples) -> Array:
-    own = regressors(layout, rows)
-    return fir.covariance(own, [layout.lags] * len(own))[0]
+def weights_of(layout: Layout, taps: Array) -> Array:
+    """The taps as weights of the `regressors`."""
+    return (rails(taps.conj()) if layout.alphabet.is_real else taps).ravel()
+
+
+def covariance_of(layout: Layout, padded: Samples, count: int) -> Samples:
+    own = fir.padded(rails(padded)) if layout.alphabet.is_real else padded
+    return fir.covariance(own, count, (layout.lags,) * len(own))
 
 
 def inverse_of(layout: Layout, rows: Samples, targets: Samples | None) -> Floats:
     """R⁻¹ for a tracker, which with `targets` feeds them back."""
-    if targets is not None:
-        rows = np.vstack([rows[:, layout.lags : len(targets)], targets[: -layout.lags]])
-    return preconditioner(
-        covariance_of(layout, rows), layout.lags, layout.alphabet.is_real, _TRACKING_LOADING
-    )
+    lags = layout.lags
+    parts = [rows] if targets is None else [rows[:, lags : len(targets)], targets[None, :-lags]]
+    covariance = covariance_of(layout, fir.padded(*parts), parts[0].shape[1] - lags + 1)
+    return preconditioner(covariance, lags, layout.alphabet.is_real, TRACKING_LOADING)
 
 
-def steepness_of(layout: Layout, covariance: Array, taps: Array) -> float:
-    """The power of the output's derivative in time, for a covariance of the rows without feedback."""
-    slope = np.zeros((2 * layout.antennas, layout.lags), np.complex64)
-    differentiate(np.array(taps, np.complex64, order="C"), len(slope), layout.turn, slope)
-    weights = regressors(layout, slope.conj()).conj().ravel()
-    return max(float(np.vdot(weights, covariance @ weights).real), 0.02)
+def slope_of(layout: Layout, taps: Array) -> Samples:
+    """The taps, without feedback, that give the output's derivative in time."""
+    slope = np.empty((2 * layout.antennas, layout.lags), np.complex64)
+    differentiate(np.ascontiguousarray(taps, np.complex64), len(slope), layout.turn, slope)
+    return slope
+
+
+def steepness_of(layout: Layout, covariance: Samples, taps: Array) -> float:
+    """The power of the output's derivative in time. The covariance begins with that of the rows."""
+    weights = weights_of(layout, slope_of(layout, taps))
+    return max(float(np.vdot(weights, covariance[: len(weights), : len(weights)] @ weights).real), 0.02)
+
+
+@kernel
+def _error(errors: C8_2D, cursor: int, work: C8_2D) -> float:
+    """The power of one error, after those before it have predicted it by the weights left in `work`.
+
+    That has a row for each of them, and one more. The weights are its last column.
+    """
+    lags = len(work) - 1
+    for i in range(lags + 1):
+        for j in range(lags + 1):
+            work[i, j] = errors[cursor - lags + i, cursor - lags + j]
+        work[i, i] += _LEAST_ERROR
+    sweep(work, lags, 0.0)
+    return float(work[lags, lags].real)
+
+
+@entry(allocates=True)
+def _best_of(
+    covariance: C8_2D, filters: C8_2D, size: int, fed_back: int, first: int, count: int
+) -> tuple[int, float, Samples]:
+    """Among `count` targets from variable `first` down: the best one, its share of error, and its taps."""
+    work, errors = scratch.samples(fed_back + 1, fed_back // 8 * 8 + 8), scratch.floats(1, count)[0]
+    least, near, best = math.inf, 0, 0
+    for n in range(count):
+        share = _error(filters, first - n, work) / covariance[first - n, first - n].real
+        errors[n] = max(share, _LEAST_ERROR) if share < 0.99 else 0.99
+        least = min(least, errors[n])
+    # Where delays are nearly equal, the one in the middle of the plateau survives drift best.
+    for n in range(count):
+        near += errors[n] <= _PLATEAU * least
+    for n in range(count):
+        if errors[n] <= _PLATEAU * least and near >= 0:
+            best, near = n, near - 2
+    cursor, taps, scale = first - best, scratch.samples(1, size + fed_back)[0], 1 / (1 - errors[best])
+    _error(filters, cursor, work)
+    for i in range(size):
+        tap = filters[i, cursor]
+        for k in range(fed_back):
+            tap -= filters[i, cursor - fed_back + k] * work[k, fed_back]
+        taps[i] = tap * scale
+    for k in range(fed_back):
+        taps[size + k] = work[k, fed_back] * scale
+    return best, float(errors[best]), taps
 
 
 class Designer:
-    """Compares every delay within ± half the equalizer's length, from one covariance."""
+    """Compares every delay within ± half the equalizer's length, from one covariance.
+
+    Its variables are the taps' regressors, and then the target at each delay, the oldest first.
+    """
 
     def __init__(self, layout: Layout, rows: Samples, targets: Samples) -> None:
         self._layout, branches, lags = layout, regressors(layout, rows), layout.lags
         self._lags, self._reach, self._size = lags, max(lags // 2, 1), len(branches) * lags
         back = lags + self._reach
-        stacked = np.concatenate([branches[:, back : len(targets)], targets[None, : len(targets) - back]])
-        self._all, self._count = fir.covariance(stacked, [lags] * len(branches) + [back + self._reach + 1])
-        own, cross = self._all[: self._size, : self._size], self._all[: self._size, self._size :]
-        _, self._filters, failed = lapack.zposv(loaded(own, LOADING), cross)
-        if failed:
-            raise np.linalg.LinAlgError("the samples have no covariance")
-        # The covariance among the errors of the best filters for each of the shifted targets.
-        self._errors = self._all[self._size :, self._size :] - cross.conj().T @ self._filters
-        self._errors.ravel()[:: len(self._errors) + 1] += 1e-7
+        stacked = fir.padded(branches[:, back : len(targets)], targets[None, : len(targets) - back])
+        self._count, self._cursor = len(targets) - 2 * back - self._reach, self._size + back
+        self._all = fir.covariance(stacked, self._count, (lags,) * len(branches) + (back + self._reach + 1,))
+        self._swept = swept(self._all, self._size, LOADING)  # each target's best filter, and their errors
 
     @property
     def patterned(self) -> bool:
         """Whether earlier targets foretell the next, as in a preamble. Feedback would then need no input."""
-        last = self._size + self._lags
-        own = self._all[self._size : last + 1, self._size : last + 1]
-        root = np.linalg.cholesky(own + LOADING * own[-1, -1].real * np.eye(len(own)))
-        return bool(root[-1, -1].real ** 2 < _LEAST_INNOVATION * own[-1, -1].real)
+        own = self._all[self._size : self._size + self._lags + 1, self._size :].copy()
+        left = swept(own, self._lags, LOADING)[-1, self._lags]
+        return bool(left.real < _LEAST_INNOVATION * own[-1, self._lags].real)
 
     def design(self, feedback: bool, shift: int | None = None) -> Design:
         """At the given shift, or else at the best."""
-        shifts = np.arange(-self._reach, self._reach + 1) if shift is None else np.array([shift])
-        cursors = self._lags + self._reach - shifts
-        left = self._errors.diagonal()[cursors].real
-        if feedback:
-            past = cursors[:, None] + np.arange(-self._lags, 0)
-            toward = self._errors[past, cursors[:, None]]
-            predictors = np.linalg.solve(self._errors[past[:, :, None], past[:, None]], toward[..., None])[
-                ..., 0
-            ]
-            left = left - (toward.conj() * predictors).sum(1).real
-        errors = [
-            min(max(e, 1e-7), 0.99) for e in (left / self._all.diagonal()[self._size + cursors].real).tolist()
-        ]
-        # Where delays are nearly equal, the one in the middle of the plateau survives drift best.
-        plateau = 1.004 * min(errors)
-        near = [n for n, error in enumerate(errors) if not error > plateau]
-        best = near[len(near) // 2]
-        taps = self._filters[:, cursors[best]]
-        if feedback:
-            taps = np.concatenate([taps - self._filters[:, past[best]] @ predictors[best], predictors[best]])
-        taps = taps.reshape(-1, self._lags) / (1 - errors[best])
+        least, count = (-self._reach, 2 * self._reach + 1) if shift is None else (shift, 1)
+        lags, first = self._lags, self._cursor - least
+        best, error, flat = _best_of(self._all, self._swept, self._size, lags * feedback, first, count)
+        taps: Array = flat.reshape(-1, lags)
         share = min(taps.size / self._count, 0.9)
-        noise = errors[best] / (1 - errors[best]) * (1 + share) / (1 - share)
+        noise = error / (1 - error) * (1 + share) / (1 - share)
         if self._layout.alphabet.is_real:
-            taps, noise = np.pad(taps.real, ((0, feedback), (0, 0))), 2 * noise
+            taps, noise = np.concatenate([taps.real, np.zeros((int(feedback), lags))]), 2 * noise
             taps = taps[0::2] + 1j * taps[1::2]
-        return Design(int(shifts[best]), taps, float(noise))
+        return Design(least + best, taps, noise)
 
     def completed(self, design: Design) -> Design:
         """With what a tracker needs."""
-        layout, size, cursor = self._layout, self._size, self._lags + self._reach - design.shift
-        feedback = len(design.taps) > 2 * layout.antennas
-        used = np.r_[:size, size + cursor + np.arange(-self._lags if feedback else 0, 0)]
-        covariance = np.pad(
-            self._all[np.ix_(used, used)], (0, self._lags * (feedback and layout.alphabet.is_real))
-        )
-        inverse = preconditioner(covariance, self._lags, layout.alphabet.is_real, _TRACKING_LOADING)
-        power = self._all[size + cursor, size + cursor].real
-        return design._replace(
-            inverse=inverse, steepness=steepness_of(layout, covariance[:size, :size] / power, design.taps)
-        )
+        layout, size, cursor = self._layout, self._size, self._cursor - design.shift
+        fed_back = self._lags if len(design.taps) > 2 * layout.antennas else 0
+        used = np.arange(size + fed_back)
+        used[size:] += cursor - fed_back - size
+        # The decisions of a real alphabet have an empty second rail.
+        covariance = np.zeros((len(used) + fed_back * layout.alphabet.is_real,) * 2, np.complex64)
+        covariance[: len(used), : len(used)] = self._all.take(used, 0).take(used, 1)
+        inverse = preconditioner(covariance, self._lags, layout.alphabet.is_real, TRACKING_LOADING)
+        steepness = steepness_of(layout, covariance / self._all[cursor, cursor].real, design.taps)
+        return design._replace(inverse=inverse, steepness=steepness)
 
 
 def estimate_channel(branches: Samples, targets: Samples, lags: int, phases: int = 2) -> Samples:
@@ -135,9 +172,8 @@ def estimate_channel(branches: Samples, targets: Samples, lags: int, phases: int
     """
     span = min(2 * lags, max(len(targets) // 8, 1))
     ahead = (lags + span) // 2 - 1  # column n + ahead is explained by symbols n to n + span − 1
-    rows = np.vstack([targets[: len(targets) - ahead], branches[:, ahead : len(targets)]])
-    covariance, _ = fir.covariance(rows, [span] + [1] * len(branches))
-    symbols = covariance[:span, :span] + LOADING * np.eye(span)
-    responses = np.linalg.solve(symbols, covariance[:span, span:])[::-1]
-    by_antenna = responses.reshape(span, -1, phases).transpose(1, 0, 2)
-    return by_antenna.reshape(-1, 1, span * phases).astype(np.complex64)
+    rows = fir.padded(targets[None, : len(targets) - ahead], branches[:, ahead : len(targets)])
+    covariance = fir.covariance(rows, len(targets) - ahead - span + 1, (span,) + (1,) * len(branches))
+    sweep(covariance, span, LOADING)
+    by_antenna = covariance[span - 1 :: -1, span : len(covariance)].reshape(span, -1, phases).swapaxes(0, 1)
+    return by_antenna.copy().reshape(-1, 1, span * phases)

@@ -12,6 +12,7 @@ from blindrx.arrays import Array, Samples
 from blindrx.dsp import classify
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.buffer import SLACK, View
+from blindrx.dsp.jit.threads import one_thread
 from blindrx.dsp.lines import rotation
 from blindrx.dsp.lock import LOST
 from blindrx.dsp.loops import fixed_position, new_sampler
@@ -23,7 +24,7 @@ from blindrx.waveforms.single_carrier.methods.loop import DIFFERENTIATOR, INTERP
 from blindrx.waveforms.single_carrier.paper.adaptive import Equalizer
 from blindrx.waveforms.single_carrier.track.banks import STRIDE
 from blindrx.waveforms.single_carrier.track.dfe import new_table
-from blindrx.waveforms.single_carrier.track.follower import new_follower
+from blindrx.waveforms.single_carrier.track.follower import new_follower, restart_follower
 from blindrx.waveforms.single_carrier.track.state import GROUP, OUTPUT
 
 _KEPT_TILES = 8  # for the channel estimate
@@ -110,9 +111,8 @@ class Tracker:
         position = (found.first - lead(INTERPOLATOR) - start) % period
         self._sampler = new_sampler(position, found.step, 0, found.frequency / period, start)
         self._arrival = lead(INTERPOLATOR) + found.cursor * period
-        self._follower = new_follower(
-            shape.alphabet.slicer, shape.tile, 0, found.gain, found.noise, shape.tile
-        )
+        self._follower = new_follower(shape.alphabet.slicer, shape.tile, 0)
+        restart_follower(self._follower, found.gain, found.noise, shape.tile, 0.0)
         self._loops, self._noise = self._follower.now.loops, found.noise
         samples = (shape.tile + shape.order) * shape.oversampling
         self._rows = np.zeros((shape.antennas, samples + SLACK), np.complex64)
@@ -127,6 +127,7 @@ class Tracker:
     def needs_from(self) -> int:
         return self._sampler.whole
 
+    @one_thread
     def advance(self, view: View, final: bool) -> Stretch | None:
         tile, follower = self._shape.tile, self._follower
         parts, levels, verdicts, positions = [], [], [], [self._position()]

@@ -9,9 +9,12 @@ Each also sums its innovations' negative log-likelihood. The loop that has predi
 bandwidth follows the noise and the signal's own motion, with no setting.
 """
 
+import math
+
 import numpy as np
 
 from blindrx.arrays import Floats, aligned
+from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline
 
@@ -25,7 +28,6 @@ VALUE, SLOPE, RAMP, COST = range(4)
 """The rows of a bank. A value counts from what is being applied now."""
 BEHIND = 14.0
 """Nats. No loop falls further behind, so each can take over soon; by luck, only once in e¹⁴ tries."""
-_NUMBERS = np.arange(v.LANES, dtype=np.float32)
 
 
 def _gains(stride: int) -> Floats:
@@ -36,16 +38,23 @@ def _gains(stride: int) -> Floats:
 STEADY_GAINS, AGILE_GAINS = _gains(STRIDE), _gains(1)
 
 
-def new_bank(bandwidth: float, ramp: float = 0.0) -> tuple[Floats, int]:
-    """A bank that starts out trusting the loops near this ωₙ, and the nearest one's lane."""
-    bank, octaves = aligned(4, v.LANES, dtype=np.float32), abs(np.log2(BANDWIDTHS / bandwidth))
-    bank[RAMP], bank[COST] = ramp, np.minimum(2 * octaves**2, BEHIND)
-    return bank, int(octaves.argmin())
+def new_bank() -> Floats:
+    return aligned(COST + 1, v.LANES, dtype=np.float32)
 
 
 @inline
 def row(bank: Floats, index: int) -> v.Vector:
     return v.load(bank, (index, 0))
+
+
+@inline
+def restart(bank: Floats, bandwidth: float, ramp: float) -> int:
+    """It then trusts the loops near this ωₙ. Returns the nearest one's lane."""
+    octaves = lanes.log(v.load(BANDWIDTHS, 0) * v.splat(1 / bandwidth)) * v.splat(1 / math.log(2))
+    for index in range(COST):
+        v.store(bank, (index, 0), v.splat(ramp if index == RAMP else 0.0))
+    v.store(bank, (COST, 0), octaves * octaves * v.splat(2))
+    return elect(bank, math.inf)
 
 
 @inline
@@ -84,7 +93,7 @@ def elect(bank: Floats, widest: float) -> int:
     costs += v.splat(v.largest(v.zeros() - costs))
     v.store(bank, (COST, 0), v.minimum(costs, v.splat(BEHIND)))
     return int(
-        -v.largest(v.where_less(v.zeros(), costs, v.splat(1 - v.LANES), v.zeros() - v.load(_NUMBERS, 0)))
+        -v.largest(v.where_less(v.zeros(), costs, v.splat(1 - v.LANES), v.zeros() - v.load(lanes.NUMBERS, 0)))
     )
 
 

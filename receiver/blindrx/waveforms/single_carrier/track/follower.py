@@ -23,7 +23,8 @@ from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
 from blindrx.dsp.jit.scalar import phasor, squared
-from blindrx.dsp.jit.types import C8_2D, F4_1D, F4_2D, Record, assign
+from blindrx.dsp.jit.scratch import erase
+from blindrx.dsp.jit.types import C8_2D, F4_1D, F4_2D, Record, assign, clear
 from blindrx.waveforms.single_carrier.track import agile, banks
 from blindrx.waveforms.single_carrier.track.banks import BANDWIDTHS, RAMP, SLOPE, STRIDE, VALUE, WIDEST_STEADY
 from blindrx.waveforms.single_carrier.track.dfe import rewind_feedback
@@ -98,26 +99,25 @@ class Follower(NamedTuple):
     trace: F4_2D
 
 
-def new_follower(
-    slicer: Slicer, tile: int, lags: int, gain: complex, noise: float, span: float, ramp: float = 0
-) -> Follower:
-    """The gain and the ramp, in radians a symbol², are as good as `span` symbols of this noise make them."""
-    (phase, phase_lane), (level, level_lane) = banks.new_bank(3 / span, ramp), banks.new_bank(1 / span)
-    level_lane, noise = min(level_lane, WIDEST_STEADY), max(noise, _LEAST_NOISE)
-    loops = Loops.new(
-        gain=gain,
-        noise=noise / abs(gain) ** 2,
-        rail_noise=0.5,
-        phase_lane=phase_lane,
-        level_lane=level_lane,
-        phase_scatter=1,
-        level_scatter=1,
-        error=noise,
+def new_follower(slicer: Slicer, tile: int, lags: int) -> Follower:
+    now, before = (
+        Memory(Loops.new(), lock.Judge.new(), banks.new_bank(), banks.new_bank()) for _ in range(2)
     )
-    now = Memory(loops, lock.Judge.new(most_coasted=MOST_COASTED), phase, level)
-    before = Memory(Loops.new(), lock.Judge.new(), np.empty_like(phase), np.empty_like(level))
     strides = aligned(tile // STRIDE, dtype=np.float32)
     return Follower(now, before, slicer, new_work(tile, lags), strides, lanes.batch(tile))
+
+
+@entry
+def restart_follower(f: Follower, gain: complex, noise: float, span: float, ramp: float) -> None:
+    """The gain and the ramp, in radians a symbol², are as good as `span` symbols of this noise make them."""
+    s, judge, phase, level = f.now
+    clear(s)
+    clear(judge)
+    s.gain, s.error, judge.most_coasted = gain, max(noise, _LEAST_NOISE), MOST_COASTED
+    s.noise, s.rail_noise, s.phase_scatter, s.level_scatter = s.error / squared(gain), 0.5, 1.0, 1.0
+    s.phase_lane = banks.restart(phase, 3 / span, ramp)
+    s.level_lane = min(banks.restart(level, 1 / span, 0.0), WIDEST_STEADY)
+    erase(f.work)
 
 
 @inline
@@ -219,33 +219,44 @@ def _cruise(f: Follower, count: int, table: C8_2D) -> bool:
     s, judge, phase, level = f.now
     slicer, gain, noise = f.slicer, s.gain, max(s.noise * squared(s.gain), _LEAST_NOISE)
     is_narrow = BANDWIDTHS[max(s.phase_lane, s.level_lane)] * count < _CRUISING
-    if len(table) or not (is_narrow and s.has_tail and s.sound and noise < _FAINTEST * slicer.spacing**2):
+    if not (is_narrow and s.has_tail and s.sound and noise < _FAINTEST * slicer.spacing**2):
         return False
     phase_efficiency, level_efficiency = efficiency(slicer, PHASE, noise), efficiency(slicer, LEVEL, noise)
     phase_variance = noise / (2 * STRIDE * phase_efficiency)
     level_variance = noise / (2 * STRIDE * level_efficiency)
     trend, errors, rail = complex(level[SLOPE, s.level_lane], phase[SLOPE, s.phase_lane]), 0.0, 0.0
     bend = complex(0.0, phase[RAMP, s.phase_lane] * STRIDE)
-    for first in range(0, count, STRIDE):
+    rewind_feedback(f.work, table)
+    start = trend
+    for n in range(count // STRIDE):  # what each stride measures waits in a row of the trace
         error, drift, _, other, evidence = decide_stride(
-            f.work, slicer, first, gain, trend, noise, table, False
+            f.work, slicer, n * STRIDE, gain, trend, noise, table, False
         )
-        in_level, in_phase = drift.real / level_efficiency, drift.imag / phase_efficiency
+        f.trace[n, 0], f.trace[n, 1], f.trace[n, 2] = error, drift.real, drift.imag
+        f.trace[n, 3], f.trace[n, 4], rail = evidence[0], evidence[1], rail + other
+        gain, trend = _stepped(gain, (trend + bend * 0.5) * STRIDE), trend + bend
+    for n in range(count // STRIDE):
+        error, in_level, in_phase = (
+            f.trace[n, 0],
+            f.trace[n, 1] / level_efficiency,
+            f.trace[n, 2] / phase_efficiency,
+        )
         level_surprise, phase_surprise = in_level**2 / level_variance, in_phase**2 / phase_variance
         if level_surprise > _NOTICE * s.level_scatter or phase_surprise > _NOTICE * s.phase_scatter:
             return False
         if error > _OWN_NOISE * noise or lock.is_spoiled(error, noise, STRIDE, slicer):
             return False
-        step = (trend + bend * 0.5) * STRIDE
+        if len(table) and _feeds_itself(f.work, n * STRIDE):
+            return False
+        step = (start + bend * (n + 0.5)) * STRIDE
         banks.correct(level, in_level, level_variance * s.level_scatter, False)
         banks.correct(phase, in_phase, phase_variance * s.phase_scatter, True)
         banks.predict(level, STRIDE, step.real)
         banks.predict(phase, STRIDE, step.imag)
         s.level_scatter = _scattered(s.level_scatter, level_surprise)
         s.phase_scatter = _scattered(s.phase_scatter, phase_surprise)
-        lock.weigh(judge, max(evidence[0], _FOREIGN), evidence[1], STRIDE)
-        f.noise[first // STRIDE], errors, rail = noise, errors + error, rail + other
-        gain, trend = _stepped(gain, step), trend + bend
+        lock.weigh(judge, max(f.trace[n, 3], _FOREIGN), f.trace[n, 4], STRIDE)
+        f.noise[n], errors = noise, errors + error
     rest = complex(banks.take(level, VALUE, s.level_lane), banks.take(phase, VALUE, s.phase_lane))
     s.worsened, s.level_held, widest = False, True, _widest(noise, phase_efficiency, slicer)
     _end_pass(f, _stepped(gain, rest), count, count // STRIDE, errors / squared(s.gain), rail, widest)
@@ -347,7 +358,7 @@ def _race(f: Follower, count: int, has_feedback: bool, was_agile: bool) -> int:
     )
 
 
-@entry
+@kernel
 def follow(f: Follower, count: int, table: C8_2D, refitted: int) -> int:
     """From work[FORWARD], fills OUTPUT, DECIDED, GAIN and the noise, and returns the verdict.
 

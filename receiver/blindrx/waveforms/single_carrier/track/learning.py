@@ -20,8 +20,8 @@ from blindrx.dsp.decide import TAPS, Slicer, efficiency
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
 from blindrx.dsp.jit.scalar import squared
+from blindrx.dsp.jit.scratch import erase
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, Record
-from blindrx.waveforms.single_carrier.acquire.wiener import Design
 from blindrx.waveforms.single_carrier.taps import Taps, blend, differentiate, inner, new_taps, newton_step
 from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR, FORWARD, GAIN, OUTPUT
 
@@ -66,11 +66,23 @@ def memory_for(noise: float, slicer: Slicer) -> float:
     return _MEMORY * (1 + noise) / max(efficiency(slicer, TAPS, noise), 0.05)
 
 
-def new_learner(design: Design, turn: float, tiles: float, span: float) -> Learner:
-    """Starts from a design that was fitted on this many tiles."""
-    pace = Pace.new(span=span, memory=_MEMORY, weight=tiles, steepness=design.steepness, turn=turn)
-    taps, empty = new_taps(design.taps), np.zeros_like(design.taps)
-    return Learner(pace, taps, design.inverse, new_taps(empty), new_taps(empty), aligned(8, len(taps.flat)))
+def new_learner(rows: int, lags: int) -> Learner:
+    taps, gradient, step = (new_taps(rows, lags) for _ in range(3))
+    inverse = aligned(2 * len(taps.flat), 2 * len(taps.flat), dtype=np.float32)
+    return Learner(Pace.new(), taps, inverse, gradient, step, aligned(_WEIGHTED + 1, len(taps.flat)))
+
+
+@inline
+def restart_learner(learner: Learner, steepness: float, turn: float, tiles: float, span: float) -> None:
+    """For new taps, that were fitted on this many tiles."""
+    pace = learner.pace
+    pace.span, pace.memory, pace.weight = span, _MEMORY, tiles
+    pace.steepness, pace.turn, pace.stale = steepness, turn, False
+    erase(learner.trends)
+    v.store(
+        learner.step.flat, len(learner.step.flat) - 8, v.zeros()
+    )  # its padding, if a run has spoiled that
+    v.store(learner.gradient.flat, len(learner.gradient.flat) - 8, v.zeros())
 
 
 @inline

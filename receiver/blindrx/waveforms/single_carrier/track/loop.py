@@ -13,16 +13,18 @@ from blindrx.dsp.decide import decide_vector
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline, kernel
-from blindrx.dsp.jit.pinned import pin, unpinner
+from blindrx.dsp.jit.pinned import new_box, pin, unpinner
 from blindrx.dsp.jit.scalar import squared
-from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_1D, F8_1D, I8_1D, U1_1D, Record
-from blindrx.dsp.loops import steer_clock
+from blindrx.dsp.jit.scratch import erase
+from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, F8_1D, I8_1D, U1_1D, Record, assign, clear
+from blindrx.dsp.loops import Sampler, steer_clock
 from blindrx.dsp.resample import lead, length
-from blindrx.waveforms.single_carrier.sampling import Sampling, fill
+from blindrx.waveforms.single_carrier.sampling import Sampling, aim, fill
+from blindrx.waveforms.single_carrier.taps import centre_of
 from blindrx.waveforms.single_carrier.track import banks, learning
 from blindrx.waveforms.single_carrier.track.banks import STRIDE
 from blindrx.waveforms.single_carrier.track.dfe import carry_feedback, load_feedback
-from blindrx.waveforms.single_carrier.track.follower import Follower, follow
+from blindrx.waveforms.single_carrier.track.follower import Follower, follow, restart_follower
 from blindrx.waveforms.single_carrier.track.learning import Learner
 from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR, FORWARD, GAIN, GROUP, OUTPUT
 
@@ -235,8 +237,51 @@ _unpin = unpinner(Machine)
 
 
 @entry
-def pin_machine(m: Machine, box: I8_1D) -> None:
+def _pin(m: Machine, box: I8_1D) -> None:
     pin(m, box)
+
+
+def pinned(m: Machine) -> I8_1D:
+    _pin(m, box := new_box())
+    return box
+
+
+@entry
+def adopt(box: I8_1D, taps: C8_2D, steepness: float, turn: float, tiles: float, span: float) -> None:
+    """Takes new taps, of the shape that its learner has."""
+    m = _unpin(box)
+    learning.restart_learner(m.learner, steepness, turn, tiles, span)
+    for n in range(len(m.learner.taps.flat)):
+        m.learner.taps.flat[n] = taps.flat[n] if n < taps.size else 0j
+    m.s.cursor, m.s.table_loaded = round(centre_of(taps[: len(m.window)])), False
+
+
+@entry
+def set_out(
+    box: I8_1D,
+    sampler: Sampler,
+    turn: float,
+    column: int,
+    mirror: int,
+    past: C8_1D,
+    gain: complex,
+    noise: float,
+    steady: float,
+    ramp: float,
+) -> None:
+    """Forgets all but the taps. See `sampling.aim` and `restart_follower`."""
+    m = _unpin(box)
+    s = m.s
+    clear(s)
+    s.tile, s.until_review = len(m.follower.noise) * STRIDE, SOONEST_REVIEW
+    s.noise = s.usual_noise = s.reviewed_noise = noise
+    assign(m.sampling.sampler, sampler)
+    aim(m.sampling, turn, column, mirror)
+    restart_follower(m.follower, gain, noise, steady, ramp)
+    erase(m.window)
+    erase(m.history[-1:])  # the other rows are written before they are read
+    for lag in range(len(past)):
+        m.past[lag], m.history[-1, lag] = past[lag], past[lag] * (1 / abs(gain))
 
 
 @entry
@@ -246,8 +291,8 @@ def track(
     origin: int,
     end: int,
     reach: int,
-    symbols: C8_1D,
-    noise: F4_1D,
+    symbols: C8_2D,
+    noise: F4_2D,
     verdicts: U1_1D,
     positions: F8_1D,
     arrival: float,
@@ -272,6 +317,9 @@ def track(
         if done == len(verdicts) or needed > reach - sampler.whole:
             return done, False
         fill(m.sampling, data, origin, end, m.window, lags - waiting, waiting + s.tile)
+        for n in range(done * s.tile, (done + 1) * s.tile, GROUP):  # or storing them would hold up all else
+            v.prefetch(symbols, n)
+            v.prefetch(noise, n)
         s.filled, s.unlearned, s.until_renewal = True, s.unlearned + 1, s.until_renewal - 1
         pace, loops = m.learner.pace, f.now.loops
         for attempt in range(2):

@@ -14,8 +14,9 @@ from blindrx.dsp.jit.kernel import entry
 from blindrx.dsp.jit.scalar import float32
 from blindrx.dsp.jit.types import C8_1D, F4_1D
 from blindrx.waveforms.contract import Estimates, Stretch
-from blindrx.waveforms.single_carrier.acquire.acquisition import Acquired
+from blindrx.waveforms.single_carrier.acquire.handover import Acquired
 from blindrx.waveforms.single_carrier.layout import Layout
+from blindrx.waveforms.single_carrier.track.passes import Pass
 from blindrx.waveforms.single_carrier.track.tracker import Tracker
 
 
@@ -29,8 +30,8 @@ def _pair(z: C8_1D, noise: F4_1D, first: int, symbols: C8_1D, halved: F4_1D) -> 
 
 
 class StaggeredTracker(Tracker):
-    def __init__(self, layout: Layout, found: Acquired, floor: int) -> None:
-        super().__init__(layout, found, floor)
+    def __init__(self, layout: Layout, own: Pass, found: Acquired, floor: int) -> None:
+        super().__init__(layout, own, found, floor)
         self._pairs = 0
 
     def advance(self, view: View, final: bool) -> Stretch | None:
