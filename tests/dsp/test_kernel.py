@@ -115,3 +115,35 @@ def test_an_entry_finds_the_one_that_it_calls_though_they_were_cached_by_differe
         shutil.rmtree(folder)
     assert run(2, cache) == ["2", "1"]
     assert run(3, cache) == ["3", "0"]
+
+
+ASSISTED = """
+import os, pathlib, time
+from blindrx.dsp.jit import assistant, kernel
+from package.first import scaled as first
+from package.middle import times
+from package.caller import scaled
+
+def wait_for_the_last():
+    while not list(pathlib.Path("cache").glob("caller-*/*.nbc")):
+        time.sleep(0.05)
+
+os.cpu_count, times.prepare = lambda: 2, wait_for_the_last
+with assistant.assisted():
+    kernel.compile_kernels()
+try:
+    os.wait()
+except ChildProcessError:
+    print(scaled(1), *(sum(one.stats.cache_hits.values()) for one in (first, scaled)))
+"""
+
+
+def test_an_assistant_compiles_from_the_other_end_and_is_gone_afterwards(run, tmp_path):
+    package = tmp_path / "package"
+    (package / "far.py").write_text("FACTOR = 2")
+    (package / "first.py").write_text(CALLER.replace("middle", "far"))
+    (package / "middle.py").write_text(CALLEE)
+    environment = os.environ | {"BLINDRX_CACHE_DIR": "cache", "PYTHONPATH": os.pathsep.join([".", *sys.path])}
+    command = [sys.executable, "-B", "-c", ASSISTED]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=300)
+    assert printed.split() == ["2", "0", "1"]

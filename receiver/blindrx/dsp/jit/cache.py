@@ -85,7 +85,8 @@ class KernelCache:
 
     cache_path = None
     saved = 0
-    """How many kernels this process has compiled and stored."""
+    written: Path | None = None
+    """How many kernels this process has compiled and stored, and under which root."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -104,7 +105,10 @@ class KernelCache:
                     if damaged:
                         store.flush()
                     store.save_overload(signature, compiled)
-                    KernelCache.saved += 1
+                    KernelCache.saved, KernelCache.written = (
+                        KernelCache.saved + 1,
+                        Path(store.cache_path).parent,
+                    )
                     return
 
     def _stores(self) -> Iterator[Any]:

@@ -13,6 +13,7 @@ references either, so one that creates an array must say `allocates=True`.
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, Protocol, TypeVar, cast, overload
 
@@ -20,14 +21,16 @@ import numba
 from numba.extending import register_jitable
 
 from blindrx.dsp.jit.cache import KernelCache
-from blindrx.dsp.jit.libraries import EntryCompiler, Helper, HelperCompiler, export
+from blindrx.dsp.jit.libraries import EntryCompiler, Helper, HelperCompiler, export, symbol_of
 from blindrx.dsp.jit.types import types_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Not fastmath=True, which would let LLVM delete the tests for NaN.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
-_declared: list[Callable[[], None]] = []
+_declared: list[Any] = []
+when_cold: ContextVar[Callable[[list[str]], None] | None] = ContextVar("when_cold", default=None)
+"""It is told the entries that `compile_kernels` has left to do, once one was not in the cache."""
 
 
 class _Decorator(Protocol):
@@ -93,10 +96,14 @@ def _declare(dispatcher: Any) -> None:
     dispatcher.prepare = prepare
     dispatcher._compile_for_args = called_from_python
     dispatcher.get_call_template = called_from_kernel
-    _declared.append(prepare)
+    _declared.append(dispatcher)
 
 
 def compile_kernels() -> None:
     """Compiles or loads every entry of the modules imported so far."""
-    for prepare in _declared:
-        prepare()
+    waiting, tell, saved = [one for one in _declared if not one.overloads], when_cold.get(), KernelCache.saved
+    for done, dispatcher in enumerate(waiting):
+        if tell and KernelCache.saved > saved:
+            tell([symbol_of(one.py_func) for one in waiting[done:]])
+            tell = None
+        dispatcher.prepare()

@@ -7,7 +7,7 @@ An entry that another calls is not copied into it either. It is found by a symbo
 for it, is the same in every process. So the cache can hold both apart, and loads the callee first.
 """
 
-import importlib
+import pkgutil
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
@@ -16,18 +16,22 @@ from llvmlite.binding import Linkage, add_symbol
 from numba.core import codegen, compiler, registry
 
 _CACHE_LINE = 64
-_entries: dict[str, tuple[str, str]] = {}  # module and name, by Numba's name
+_symbols: dict[str, str] = {}  # by Numba's name
+
+
+def symbol_of(function: Any) -> str:
+    return f"{function.__module__}:{function.__qualname__}"
 
 
 def export(function: Any, compiled: Any) -> None:
     """Lets other entries call this one."""
-    own, place = compiled.fndesc.llvm_func_name, (function.__module__, function.__qualname__)
-    add_symbol(".".join(place), compiled.library.get_pointer_to_function(own))
-    _entries[own], compiled.library.is_exported = place, True
+    own = compiled.fndesc.llvm_func_name
+    add_symbol(symbol_of(function), compiled.library.get_pointer_to_function(own))
+    _symbols[own], compiled.library.is_exported = symbol_of(function), True
 
 
-def _load(module: str, name: str) -> None:
-    getattr(importlib.import_module(module), name).prepare()
+def prepare_named(symbol: str) -> None:
+    pkgutil.resolve_name(symbol).prepare()
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -65,9 +69,9 @@ class _EntryLibrary(_Library):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "blindrx" in function.name:
                 function.linkage = Linkage.internal
-            elif function.is_declaration and (place := _entries.get(function.name)):
-                function.name = ".".join(place)
-                self.before_loading.append(partial(_load, *place))
+            elif function.is_declaration and (symbol := _symbols.get(function.name)):
+                function.name = symbol
+                self.before_loading.append(partial(prepare_named, symbol))
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 

@@ -20,6 +20,7 @@ import numpy as np
 import zmq
 
 from blindrx.channels.scanner import warm_up
+from blindrx.dsp.jit.assistant import assisted
 from blindrx.dsp.jit.cache import KernelCache
 from blindrx.factory import make_receiver
 from blindrx.service.config import StreamConfig
@@ -53,7 +54,8 @@ def run_worker(orders: Orders, link: Link) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     with ExitStack() as stack:
         socket = _output_socket(orders, stack)
-        _warm_up(stream.config for stream in orders.streams)
+        with assisted():
+            _warm_up(stream.config for stream in orders.streams)
         if orders.ends_if_cold and KernelCache.saved:
             link.send(Compiled())
             return
