@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _SLICE = 1 << 15  # samples that pass through all stages together, and so stay in the processor's cache
 # Steps in frequency that keep a run: cycles a symbol times √(number of points), and cycles a block.
 _SYMBOL_STEP, _BLOCK_STEP = 0.05, 0.004
+_set_waveform, _set_settings = (vars(Output)[name].__set__ for name in ("waveform", "settings"))
 
 
 class AnyReceiver(Protocol):
@@ -154,11 +155,12 @@ class Receiver:
 
     def _labelled(self, outputs: list[Output]) -> list[Output]:
         for output in outputs:  # they are frozen for the caller, who has not seen them yet
-            vars(output).update(waveform=self.waveform, settings=self.settings)
+            _set_waveform(output, self.waveform)
+            _set_settings(output, self.settings)
         return outputs
 
     def _locate(self, position: float) -> int:
-        return self._origin + max(round(position * self._tuner.ratio), 0)
+        return self._origin + (round(position * self._tuner.ratio) if position > 0 else 0)
 
 
 def largest_step(settings: Settings) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, make_dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Frame:
     """Bytes that Reed-Solomon mended, or for AX.25 bits."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Output:
     """Consecutive symbols of one run. The arrays are the caller's to keep."""
 
@@ -73,6 +73,16 @@ class Output:
     def offset_of(self, frame: Frame) -> int:
         """Input samples from the first symbol to the start of one of `frames`, which is mostly earlier."""
         return 0 if frame.input_index is None else frame.input_index - self.input_index
+
+
+_Thawed = make_dataclass("_Thawed", [one.name for one in fields(Output)], slots=True)
+
+
+def quick_output(*values: object) -> Output:
+    """From all its fields in order, in a quarter of the time: a frozen class sets each by a call."""
+    output: Output = _Thawed(*values)
+    output.__class__ = Output
+    return output
 
 
 @dataclass(frozen=True, slots=True)

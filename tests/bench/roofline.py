@@ -32,7 +32,7 @@ def shared(_):
     yield "Kernel", "GFLOP/s", f"Share of {peak / 1e9:.0f} GFLOP/s"
     for name, operations, *call in [
         ("filter, 32 taps", 8 * 32 * COUNT, fir.filter_rows, x, 0, taps, out[0], COUNT),
-        ("covariance, 32 taps", 8 * 64 * COUNT, fir.gram, x, COUNT, bounds, square, edge),
+        ("covariance, 32 taps", 8 * 64 * COUNT, fir.gram, x, 0, COUNT, bounds, square, edge),
         ("resampler, any ratio", 128 * COUNT, resample.interpolate, x, 0, one * 6 // 5, table, out, 0, COUNT),
         ("resampler, ratio near 1", 128 * COUNT, resample.retime, x, one // 3, one, table, out, 0, COUNT),
         ("FFT, 64 points", 16 * 5 * 64 * 6, fft.transform, fft.plan(64), *batches, False),

@@ -60,9 +60,8 @@ def test_a_sweep_stays_stable_where_most_of_the_band_is_empty(rows, lags):
 
 
 @pytest.mark.parametrize("value", [0, np.nan, np.inf])
-def test_a_sweep_refuses_a_covariance_without_a_finite_power(value):
-    with pytest.raises(np.linalg.LinAlgError):
-        swept(np.full((4, 4), value, np.complex64), 4, 1e-5)
+def test_a_sweep_gives_nan_for_a_covariance_without_a_finite_power(value):
+    assert np.isnan(swept(np.full((4, 4), value, np.complex64), 4, 1e-5)).all()
 
 
 def test_cholesky_solves_a_loaded_system_and_reports_an_indefinite_one():

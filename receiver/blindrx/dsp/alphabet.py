@@ -77,6 +77,10 @@ class Alphabet:
             table[:, column] = _efficiencies(slicer, decide.CERTAIN * self.spacing**2 * 2 ** (column / 2))
         return slicer
 
+    def may_feed_back(self, noise: float) -> bool:
+        """Whether few enough decisions are wrong in this noise to feed them back: about one in 30."""
+        return noise < self.spacing**2 / 9
+
     def holds(self, points: Array, tolerance: float = _SAME) -> bool:
         """Whether all of these are among its own."""
         return bool(self._tree.query(_plane(points))[0].max() < tolerance * self.spacing)

@@ -48,16 +48,15 @@ class SampleBuffer:
 
     def extend(self, count: int) -> int:
         """Adds `count` columns for the caller to fill, and returns the first. `data` may be replaced."""
-        dead, live = self._keep - self.origin, self.end - self._keep
-        full = dead + live + count + SLACK > self.data.shape[1]
-        if full or dead > 4 * live + _IN_CACHE:
+        at, live = self.end - self.origin, self.end - self._keep
+        if at + count + SLACK > self.data.shape[1] or at > 5 * live + _IN_CACHE:
             old, needed = self.data, 3 * (live + count) // 2 + min(2 * count, _IN_CACHE) + SLACK
             if needed > old.shape[1]:
                 self.data = aligned(len(old), (needed + needed // 4) // 8 * 8)
-            self.data[:, :live] = old[:, dead : dead + live]
-            self.origin, dead = self._keep, 0
+            self.data[:, :live] = old[:, at - live : at]
+            self.origin, at = self._keep, live
         self.end += count
-        return dead + live
+        return at
 
     def append(self, samples: Array, gain: float = 1.0) -> None:
         """Copies in (rows, n) samples. With a gain they must be writable complex64, contiguous in a row."""

@@ -15,14 +15,14 @@ from blindrx.dsp.jit import lanes, scratch
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, kernel
 from blindrx.dsp.jit.types import C8_1D, F4_1D
-from blindrx.dsp.lines import energy_of, power_of
+from blindrx.dsp.lines import energy_of, power_of, quantile
 from blindrx.dsp.patterns import MOST_REPETITION, looks_like_data
 
 _SEARCHED = 8.0  # nats that a search over carrier, clock and starts can gain by chance, besides ln(symbols)
 _BENEFIT = 4.0  # nats by which the end of a signal may fall short of the likeliest place
 _NEIGHBOURS = 9  # symbols over which damage is measured
 _ENVELOPE = 128  # symbols over which the spread of the power is measured
-_NOISIER = 4.0 ** np.arange(1, 12)
+_NOISIER = np.r_[0, 4.0 ** np.arange(1, 12)]  # what may have been added, over the usual noise
 
 
 @kernel
@@ -192,21 +192,20 @@ def owned_noise(z: Array, noise: Floats, alphabet: Alphabet, cell: int = 1) -> F
 
     Each `cell` of consecutive symbols, such as a block behind a precoder, is taken to share its fate.
     """
-    width = max(_NEIGHBOURS // cell, 1) | 1
-
-    def nearby(values: Array) -> Array:
-        padded = np.pad(values.mean(0), (0, -z.shape[1] % cell), "edge")
-        return np.asarray(ndimage.uniform_filter1d(padded.reshape(-1, cell).mean(1), width))
-
+    width, count = max(_NEIGHBOURS // cell, 1) | 1, z.shape[1]
     z = z.real + 0j if alphabet.is_real else z
     judged = np.maximum(noise, lock.judged_noise(0, alphabet.slicer))
-    usual = float(np.median(judged))
-    levels = np.r_[0, usual * _NOISIER[: np.searchsorted(usual * _NOISIER, 100) + 1]]
-    fits = np.array([nearby(alphabet.soften(z, judged + level)[2]) for level in levels])
+    usual = quantile(judged.astype(np.float32).ravel(), 0.5)
+    levels = usual * _NOISIER[: np.searchsorted(usual * _NOISIER, 100) + 1]
+    likelihoods = alphabet.soften(z[None].repeat(len(levels), 0), judged + levels[:, None, None])[2]
+    # The sums over the layers and over each cell, and then the means over neighbouring cells.
+    sums = np.concatenate([likelihoods, power_of(z)[None]]).sum(1)
+    sums = sums.take(np.arange(-(-count // cell) * cell), 1, mode="clip").reshape(len(sums), -1, cell).sum(2)
+    nearby = ndimage.uniform_filter1d(sums, width) / (cell * len(z))
+    fits, power = nearby[:-1], nearby[-1]
     fits += np.log(usual + levels)[:, None] / 2 if alphabet.is_real else 0  # the empty rail says nothing
     fits[0] -= lock.OUTLIER / (cell * width * len(z))
     added = levels[fits.argmax(0)]
     # Where the signal has faded away, its whole power is missing, however near a point the rest lies.
-    added[(added > 0) & (nearby(power_of(z)) < 0.25)] = 1
-    added = ndimage.maximum_filter1d(added, width)
-    return np.asarray(noise + np.repeat(added, cell)[: z.shape[1]], np.float32)
+    added[(added > 0) & (power < 0.25)] = 1
+    return np.asarray(noise + ndimage.maximum_filter1d(added, width).repeat(cell)[:count], np.float32)

@@ -84,28 +84,21 @@ def correlate(x: Samples, x_at: int, e: Samples, e_at: int, count: int, out: Arr
                 sums, before = _correlate_eight(sums, x, x_at + n + k, now, before), now
             a0, a1, a8, a9, b0, b1, b8, b9 = sums
             _, _, a8, a9, _, _, b8, b9 = _correlate_eight(sums, x, x_at + whole + k, zero, before)
-            low = v.pair_sums(_conjugate_terms(a0, b0), _conjugate_terms(a8, b8))
-            high = v.pair_sums(_conjugate_terms(a1, b1), _conjugate_terms(a9, b9)) if v.WIDE else zero
-            totals = v.pair_sums(v.pair_sums(low, high), zero)
+            straight = v.pair_sums(v.pair_sums(a0, a8), v.pair_sums(a1, a9) if v.WIDE else zero)
+            crossed = v.pair_sums(v.pair_sums(b0, b8), v.pair_sums(b1, b9) if v.WIDE else zero)
+            totals = v.pair_sums(straight, crossed)
+            reals, imags = totals + v.swap(totals), totals - v.swap(totals)
             for i in range(4 if v.WIDE else 2):
                 lag = k + i // 2 + i % 2 * 8
                 if lag < len(out):
-                    out[lag] = complex(v.lane(totals, 2 * i), v.lane(totals, 2 * i + 1))
+                    out[lag] = complex(v.lane(reals, 2 * i), v.lane(imags, 8 + 2 * i))
     for n in range(whole, count):
         for k in range(len(out)):
             out[k] += x.flat[x_at + n + k].conjugate() * e.flat[e_at + n]
 
 
-_first_of_each = v.shuffler(lane & ~1 | 16 * (lane % 2) for lane in range(v.LANES))
-
-
-@inline
-def _conjugate_terms(straight: v.Vector, crossed: v.Vector) -> v.Vector:
-    return _first_of_each(straight + v.swap(straight), crossed - v.swap(crossed))
-
-
 @entry
-def gram(x: C8_2D, count: int, bounds: I8_1D, out: C8_2D, edge: C8_2D) -> None:
+def gram(x: C8_2D, at: int, count: int, bounds: I8_1D, out: C8_2D, edge: C8_2D) -> None:
     """out = YᴴY / count, where row r of x fills columns bounds[r] to bounds[r + 1] of Y.
 
     Only the first row and column of each block are correlated; the rest follow along the diagonals,
@@ -115,19 +108,19 @@ def gram(x: C8_2D, count: int, bounds: I8_1D, out: C8_2D, edge: C8_2D) -> None:
     rows, width, scale = len(bounds) - 1, x.shape[1], float32(1 / count)
     for a in range(rows):
         for b in range(rows):
-            correlate(x, b * width, x, a * width, count, edge[a, bounds[b] : bounds[b + 1]])
+            correlate(x, b * width + at, x, a * width + at, count, edge[a, bounds[b] : bounds[b + 1]])
         for j in range(0, bounds[rows], 8):
             v.store(edge, (a, j), v.load(edge, (a, j)) * v.splat(scale))
             v.store(out, (bounds[a], j), v.load(edge, (a, j)) * v.splat_complex(1 - 1j))
     for a in range(rows):
         for i in range(bounds[a] + 1, bounds[a + 1]):
-            leaving = v.splat_complex(x[a, i - bounds[a] - 1]) * v.splat(scale)
-            entering = v.splat_complex(x[a, i - bounds[a] - 1 + count]) * v.splat(scale)
+            leaving = v.splat_complex(x[a, at + i - bounds[a] - 1]) * v.splat(scale)
+            entering = v.splat_complex(x[a, at + i - bounds[a] - 1 + count]) * v.splat(scale)
             for b in range(rows):
                 left = bounds[b]
                 for j in range(0, bounds[b + 1] - left - 1, 8):
-                    change = v.multiply_conjugate(v.load(x, (b, count + j)), entering)
-                    change -= v.multiply_conjugate(v.load(x, (b, j)), leaving)
+                    change = v.multiply_conjugate(v.load(x, (b, at + count + j)), entering)
+                    change -= v.multiply_conjugate(v.load(x, (b, at + j)), leaving)
                     v.store(out, (i, left + j + 1), v.load(out, (i - 1, left + j)) + change)
                 out[i, left] = edge[b, i]
 
@@ -135,7 +128,8 @@ def gram(x: C8_2D, count: int, bounds: I8_1D, out: C8_2D, edge: C8_2D) -> None:
 def padded(*parts: Array) -> Samples:
     """Equally long (rows, n) parts on top of each other, with room after them for kernels."""
     count, row = parts[0].shape[1], 0
-    copy = np.zeros((sum(map(len, parts)), count + SLACK), np.complex64)
+    copy = np.empty((sum(map(len, parts)), count + SLACK), np.complex64)
+    copy[:, count:] = 0
     for part in parts:
         copy[row : (row := row + len(part)), :count] = part
     return copy
@@ -157,18 +151,27 @@ def apply(rows: Array, taps: Array) -> Samples:
 
 
 @lru_cache(maxsize=64)
-def _bounds(lags: tuple[int, ...]) -> Array:
-    return np.array([0, *accumulate(lags)], np.int64)
+def _bounds(lags: tuple[int, ...]) -> tuple[Array, int]:
+    """Also the columns that a row needs besides one for each output."""
+    if min(lags) < 1:
+        raise ValueError(f"each row needs lags, and they have {lags}")
+    return np.array([0, *accumulate(lags)], np.int64), max(lags) + _OVERREAD
 
 
-def covariance(x: Samples, count: int, lags: tuple[int, ...]) -> Samples:
-    """YᴴY / count, for Y with lags[r] columns from row r of `padded` rows.
+@entry(allocates=True)
+def _covariance(x: C8_2D, at: int, count: int, bounds: I8_1D) -> Samples:
+    size = bounds[len(x)]
+    both: Samples = scratch.samples(size + len(x), (size + 14) // 8 * 8)
+    gram(x, at, count, bounds, both[:size], both[size:])
+    return both[:size]
+
+
+def covariance(x: Samples, count: int, lags: tuple[int, ...], at: int = 0) -> Samples:
+    """YᴴY / count, for Y with lags[r] columns from row r of `padded` rows, from column `at`.
 
     The columns after the square part are there for vector kernels, and mean nothing.
     """
-    if len(lags) != len(x) or min(lags) < 1 or not 0 < count <= x.shape[1] - max(lags) - _OVERREAD:
+    bounds, room = _bounds(lags)
+    if len(lags) != len(x) or not 0 <= at < at + count <= x.shape[1] - room:
         raise ValueError(f"rows of shape {x.shape} cannot have {count} outputs with lags {lags}")
-    size = sum(lags)
-    both = scratch.samples(size + len(x), (size + 14) // 8 * 8)
-    gram(x, count, _bounds(lags), both[:size], both[size:])
-    return both[:size]
+    return _covariance(x, at, count, bounds)

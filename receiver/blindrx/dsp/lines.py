@@ -85,6 +85,5 @@ def ramp_fit(residual: Array, direction: Array) -> float:
     With the signal's derivative in time as the direction, a is the clock's error; with j times the signal,
     the carrier's.
     """
-    count = direction.shape[-1]
-    ramp = direction * np.arange((1 - count) / 2, count / 2, dtype=np.float32)
+    ramp = direction * (np.arange(direction.shape[-1]) - (direction.shape[-1] - 1) / 2)
     return float(np.vdot(ramp, residual).real) / (energy_of(ramp) + 1e-30)

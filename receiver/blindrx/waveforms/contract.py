@@ -115,9 +115,9 @@ class Stretch(NamedTuple):
 
     def part(self, begin: int, end: int) -> "Stretch":
         """From one symbol to before another, which is at least one symbol."""
-        first, last = np.searchsorted(self.bounds, [begin + 1, end]).tolist()
+        first, last = self.bounds.searchsorted([begin + 1, end]).tolist()
         first = first - 1 if begin else 0
-        bounds = np.concatenate([[begin], self.bounds[first + 1 : last], [end]])
+        bounds = np.array([begin, *self.bounds[first + 1 : last].tolist(), end])
         positions = np.asarray(np.interp(bounds, self.bounds, self.positions))
         return Stretch(
             self.symbols[:, begin:end],

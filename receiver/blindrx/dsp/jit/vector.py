@@ -65,14 +65,19 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(mask)), mask))
 
 
-def _llvm(name: str) -> Callable[..., Any]:
+def _llvm(name: str, flags: tuple[str, ...] = ()) -> Callable[..., Any]:
     def emit(builder: Any, *values: Any) -> Any:
         shape = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v16f32"), values
-        )
+        function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v16f32")
+        return builder.call(function, values, fastmath=flags)
 
     return emit
+
+
+def _inverse_sqrt(builder: Any, a: Any) -> Any:
+    """The flags let the processor refine an estimate, which takes half as long as a root and a division."""
+    flags = (*_FLAGS, "arcp", "afn", "ninf", "reassoc")
+    return builder.fdiv(_VECTOR([1.0] * LANES), _llvm("sqrt", flags)(builder, a), flags=flags)
 
 
 def _repeat(builder: Any, *scalars: Any) -> Any:
@@ -227,6 +232,7 @@ splat = _operation(_V, (types.float32,), _repeat)
 splat_complex = _operation(_V, (types.complex64,), lambda b, z: _repeat(b, *cgutils.unpack_tuple(b, z, 2)))
 
 absolute, floor, nearest, sqrt = (_operation(_V, (_V,), _llvm(n)) for n in ("fabs", "floor", "rint", "sqrt"))
+inverse_sqrt = _operation(_V, (_V,), _inverse_sqrt)
 copysign = _operation(_V, (_V, _V), _llvm("copysign"))
 ldexp, exponent = _operation(_V, (_V, _V), _ldexp), _operation(_V, (_V,), _exponent)
 """a·2ⁿ for whole n, and ⌊log₂ a⌋ for positive a."""

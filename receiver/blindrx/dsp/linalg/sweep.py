@@ -7,8 +7,6 @@ of an equalizer, that takes less time than a call to LAPACK.
 
 import math
 
-import numpy as np
-
 from blindrx.arrays import Samples
 from blindrx.dsp.jit import scratch
 from blindrx.dsp.jit import vector as v
@@ -50,12 +48,12 @@ def sweep(matrix: C8_2D, count: int, share: float) -> bool:
 
 @entry(allocates=True)
 def swept(covariance: C8_2D, count: int, share: float) -> Samples:
-    """A copy of what `fir.covariance` gives, with the first `count` variables swept."""
+    """A copy of what `fir.covariance` gives, with the first `count` variables swept, or else all NaN."""
     size = len(covariance)
     matrix = scratch.samples(size, -(-size // 8) * 8)
     for i in range(size):
         for k in range(size):
             matrix[i, k] = covariance[i, k]
     if not sweep(matrix, count, share):
-        raise np.linalg.LinAlgError("the samples have no covariance")
+        matrix[:] = math.nan  # an exception would leak the arrays
     return matrix

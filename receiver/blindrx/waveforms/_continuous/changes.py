@@ -15,6 +15,7 @@ from blindrx.dsp.buffer import View
 from blindrx.dsp.jit import lanes
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, inline
+from blindrx.dsp.jit.pinned import new_box, pin, unpinner
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, I8_1D, Record
 
 _MOST_FRAMES = 24  # that count as independent: a longer hop must not mistake a signal's own structure
@@ -57,8 +58,19 @@ def _measure(d: _Detector, data: C8_2D, at: int, hop: int) -> None:
                 d.spectra[_POWER, k] += v.total(lanes.power(lanes.get(d.bins, k)))
 
 
+_unpin = unpinner(_Detector)
+
+
 @entry
-def _steady_hops(d: _Detector, data: C8_2D, at: int, hop: int, hops: int) -> int:
+def _pin(d: _Detector, box: I8_1D) -> None:
+    pin(d, box)
+
+
+@entry
+def _steady_hops(box: I8_1D, data: C8_2D, at: int, hop: int, hops: int, forget: bool) -> int:
+    d = _unpin(box)
+    if forget:
+        d.cusum.hops, d.cusum.total, d.spectra[_MEAN] = 0, 0.0, 1
     cusum, size = d.cusum, len(d.taper)
     frames = min(hop // size, _MOST_FRAMES)
     for done in range(hops):
@@ -96,10 +108,12 @@ class ChangeDetector:
             np.ones((2, bins), np.float32),
         )
         self._state = _Detector(_Cusum.new(), fft.plan(bins), taper, *scratch)
+        self._box, self._forgets = new_box(), True
+        _pin(self._state, self._box)
 
     def forget(self) -> None:
         """Takes the next hop as it is."""
-        self._state.cusum.hops, self._state.cusum.total, self._state.spectra[_MEAN] = 0, 0.0, 1
+        self._forgets = True
 
     @property
     def got_louder(self) -> bool:
@@ -108,4 +122,5 @@ class ChangeDetector:
 
     def steady_hops(self, view: View, start: int, hops: int) -> int:
         """Counts the hops from sample `start` that resemble those before, and stops at one that does not."""
-        return _steady_hops(self._state, view.data, start - view.origin, self.hop, hops)
+        forgets, self._forgets = self._forgets, False
+        return _steady_hops(self._box, view.data, start - view.origin, self.hop, hops, forgets)

@@ -5,6 +5,7 @@ succeeds it finds where the signal began, and tracks from there. Tracking, it pa
 holds back doubtful ones until a good one follows. After a loss it searches from the first dropped tile.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,7 +24,7 @@ from blindrx.settings import Settings
 from blindrx.waveforms._continuous.level import mean_power, normalising_gain
 from blindrx.waveforms._continuous.reason import Reason
 from blindrx.waveforms._continuous.release import Run
-from blindrx.waveforms._continuous.search import Search
+from blindrx.waveforms._continuous.search import Search, Window
 from blindrx.waveforms._continuous.tones import Notch, find_tones
 from blindrx.waveforms.contract import Demodulator, Finding, Locate, Solution, Tracker
 
@@ -124,30 +125,36 @@ class ContinuousEngine:
         return None if self._last_channel is None else self._last_channel.copy()
 
     def _work(self, final: bool) -> list[Output]:
-        outputs: list[Output] = []
-        while True:
-            view = self._view()
-            if self._tracker:
-                stretch = self._tracker.advance(view, final)
-                if stretch is None:
-                    return outputs
-                verdict = stretch.verdicts.item(-1)
-                is_lost = verdict == lock.LOST
-                is_due = self._settled >= self._measured_at + _CARRIER_SECONDS * self.rate
-                if (is_due or not self._run.end) and not (is_lost or verdict & lock.SPOILED):
-                    self._read_carrier(self._tracker)  # not while its loops chase junk
-                outputs += self._run.add(stretch)
-                outputs += self._run.close() if is_lost else []
-                self._settled = max(self._settled, int(self._run.end or 0))
-                if not is_lost:
-                    return outputs
-                self._lose_lock(view)
-            elif window := self._search.next_window(view, final):
-                # A failed fit may overflow on its way.
-                with one_thread, np.errstate(all="ignore"):
+        outputs = self._track(self._tracker, final) if self._tracker else []
+        if window := self._next_window(final):
+            with one_thread, np.errstate(all="ignore"):  # a failed fit may overflow on its way
+                while window:
                     self._attempt(*window)
-            else:
-                return outputs
+                    outputs += self._track(self._tracker, final) if self._tracker else []
+                    window = self._next_window(final)
+        return outputs
+
+    def _next_window(self, final: bool) -> Window | None:
+        return None if self._tracker else self._search.next_window(self._buffer.view(), final)
+
+    def _track(self, tracker: Tracker, final: bool) -> list[Output]:
+        """As far as the samples go, or the lock holds."""
+        view, run = self._view(), self._run
+        if (stretch := tracker.advance(view, final)) is None:
+            return []
+        verdict = stretch.verdicts.item(-1)
+        is_lost, is_due = (
+            verdict == lock.LOST,
+            self._settled >= self._measured_at + _CARRIER_SECONDS * self.rate,
+        )
+        if (is_due or not run.end) and not (is_lost or verdict & lock.SPOILED):
+            self._read_carrier(tracker)  # not while its loops chase junk
+        outputs = run.add(stretch) + run.close() if is_lost else run.add(stretch)
+        if run.end and run.end > self._settled:
+            self._settled = int(run.end)
+        if is_lost:
+            self._lose_lock(view)
+        return outputs
 
     def _read_carrier(self, tracker: Tracker) -> None:
         self._run.carrier_offset, self._measured_at = float(tracker.estimates().carrier_offset), self._settled
@@ -163,8 +170,8 @@ class ContinuousEngine:
         return max(self._settled, self._search.cursor - self._search.limit)
 
     def _attempt(self, start: int, end: int, patient: bool) -> None:
-        window = self._buffer.view().between(start, end)
-        power = mean_power(window)
+        view = self._buffer.view()
+        power = mean_power(view.between(start, end))
         if power == 0:
             self._reason.empty("the input is all zeros")
             return
@@ -174,8 +181,7 @@ class ContinuousEngine:
         gain = normalising_gain(power / self._gain**2) / self._gain
         if self._sizes.margin:
             start = min(max(start - self._sizes.margin, self._floor()), start)
-            window = self._buffer.view().between(start, end)
-        window = window * np.float32(gain)
+        window = view.between(start, end) * np.float32(gain)
         solution, notched = self._solve(window, start, patient, self._learns), None
         if tones := find_tones(window, self._sizes.first, self._sizes.least_tone):
             window = tones.copied().without(window)
@@ -223,9 +229,10 @@ class ContinuousEngine:
         return solution
 
     def _acquire(self, window: Samples, start: int, patient: bool) -> Solution | None:
-        with suppress(np.linalg.LinAlgError):  # a degenerate window, such as a bare tone
+        try:
             return self._demodulator.acquire(window, start, patient)
-        return None
+        except np.linalg.LinAlgError:  # a degenerate window, such as a bare tone
+            return None
 
     def _learn(self, window: Samples, patient: bool) -> bool:
         if patient and window.shape[1] < _LEARNING_WINDOWS * self._sizes.first:
@@ -319,6 +326,6 @@ class ContinuousEngine:
             self._reason.locked()
             with one_thread, np.errstate(all="ignore"):
                 channel = self._tracker.channel()
-            if np.isfinite(channel).all():
+            if math.isfinite(mean_power(channel)):
                 self._last_channel = channel
         self._tracker, self._notch, self._run = None, None, self._new_run()

@@ -8,7 +8,7 @@ from blindrx.arrays import Array
 from blindrx.dsp import evidence, lock
 from blindrx.dsp.alphabet import Alphabet
 from blindrx.dsp.lines import energy_of, quantile
-from blindrx.results import Output
+from blindrx.results import Output, quick_output
 from blindrx.waveforms.contract import Geometry, Locate, Stretch
 
 _HYSTERESIS_DB = 0.3  # above `min_mer_db`, before symbols come out again
@@ -91,16 +91,19 @@ class Run:
         return outputs
 
     def _output(self, stretch: Stretch) -> Output:
-        output = object.__new__(Output)  # a frozen class's own constructor takes five times as long
-        vars(output).update(
-            symbols=np.ascontiguousarray(stretch.symbols),
-            input_index=self._locate(stretch.positions.item(0)),
-            continues=self._continues,
-            noise=np.ascontiguousarray(stretch.noise),
-            constellation=self._alphabet.name,
-            carrier_offset=self.carrier_offset,
-            frame_offset=stretch.frame_offset,
-            frame_length=stretch.frame_length,
+        symbols, noise, _, _, positions, frame_offset, frame_length = stretch
+        continues, self._continues = self._continues, True
+        return quick_output(
+            np.ascontiguousarray(symbols),
+            self._locate(positions.item(0)),
+            continues,
+            np.ascontiguousarray(noise),
+            self._alphabet.name,
+            None,
+            self.carrier_offset,
+            None,
+            None,
+            (),
+            frame_offset,
+            frame_length,
         )
-        self._continues = True
-        return output

@@ -146,11 +146,16 @@ def detected(layout: Layout, view: View, tuning: Tuning, first: float, period: f
     return y
 
 
+@entry
+def _fill(s: Sampling, data: C8_2D, origin: int, end: int, rows: C8_2D, count: int) -> None:
+    fill(s, data, origin, end, rows, 0, count)
+
+
 def envelope(layout: Layout, view: View, tuning: Tuning, first: float, period: float, symbols: int) -> Floats:
     """(2, symbols): the power behind the channel filter, at the instants of the even and the odd y."""
     d = new_detector(layout, tuning, first, period)
     columns = symbols * d.per_symbol // 2
     rows = aligned(2 * layout.antennas, columns + SLACK)
-    fill(d.sampling, *view, rows, 0, columns)
+    _fill(d.sampling, *view, rows, columns)
     power = power_of(rows[:, :columns]).reshape(-1, 2, columns).sum(0).T.ravel()
     return np.asarray(power[d.per_symbol // 4 - 1 :: d.per_symbol // 2].reshape(-1, 2).T)

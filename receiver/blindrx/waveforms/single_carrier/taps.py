@@ -39,12 +39,19 @@ def taps_in(flat: C8_1D, rows: int, lags: int) -> Taps:
     return Taps(flat[: rows * lags].reshape((rows, lags)), flat)
 
 
-def descent_from(start: Array) -> tuple[Samples, Samples]:
-    """Four flat taps for a kernel that improves on the first, which is `start`, and that one's rows."""
-    space = np.zeros((4, -(-start.size // 8) * 8), np.complex64)
-    rows = space[0, : start.size].reshape(start.shape)
-    rows[...] = start
-    return space, rows
+@entry(allocates=True)
+def descent_from(start: C8_2D) -> Samples:
+    """Four flat taps for a kernel that improves on the first, which is `start`."""
+    space = scratch.samples(4, -(-start.size // 8) * 8)
+    for n in range(start.size):
+        space[0, n] = start.flat[n]
+    return space
+
+
+@inline
+def taps_of(space: C8_2D, rows: int, lags: int) -> tuple[Taps, Taps, Taps]:
+    """The taps, a gradient and a step, in what `descent_from` made."""
+    return taps_in(space[0], rows, lags), taps_in(space[1], rows, lags), taps_in(space[2], rows, lags)
 
 
 def in_time(taps: Array) -> Array:

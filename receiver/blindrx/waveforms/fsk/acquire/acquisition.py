@@ -15,7 +15,6 @@ from blindrx.waveforms.fsk.acquire.fit import Fit, Fitter
 from blindrx.waveforms.fsk.detector import Tuning, detected, envelope
 from blindrx.waveforms.fsk.equalizer import EVIDENCE, ON_TIME, OUTPUT, Prior
 from blindrx.waveforms.fsk.layout import CARRIER_RANGE, Layout
-from blindrx.waveforms.single_carrier.acquire.dfe import is_safe
 
 # Integrate-and-dump, and the same with the treble raised for a narrow radio.
 _PLAIN = Prior(eq.plain_taps((0.5, 0.25)), 0.15)
@@ -106,9 +105,11 @@ def _linear_fit(fitter: Fitter, lead: Lead) -> Fit:
 def _with_feedback(fitter: Fitter, linear: Fit) -> Fit:
     """The linear fit itself, unless feedback is both safe and better."""
     alphabet = fitter.layout.alphabet
-    starts = [linear] + ([] if is_safe(6 * linear.design.noise, alphabet) else [fitter.integrated(linear)])
+    starts = [linear] + (
+        [] if alphabet.may_feed_back(6 * linear.design.noise) else [fitter.integrated(linear)]
+    )
     fits = (fitter.improve(start, _FEEDBACK_ROUNDS, feedback=True) for start in starts)
-    safe = [fit for fit in fits if is_safe(2 * fit.design.noise, alphabet)]
+    safe = [fit for fit in fits if alphabet.may_feed_back(2 * fit.design.noise)]
     return max([linear, *safe], key=lambda fit: fit.evidence)
 
 
@@ -129,7 +130,7 @@ def _best_filter(fitter: Fitter, fit: Fit) -> Fit:
         width = channel.rung(outermost + min(_WIDE_SKIRT * outermost, 1.0))
         if fits(Tuning(fit.centre, width)):
             soft = fitter.improve(fitter.retuned(fit, width, channel.SOFT), _ROUNDS)
-            if is_safe(2 * soft.design.noise, layout.alphabet) or soft.evidence > fit.evidence:
+            if layout.alphabet.may_feed_back(2 * soft.design.noise) or soft.evidence > fit.evidence:
                 return soft
 
     def tried(fit: Fit, factor: float) -> Fit:
@@ -169,14 +170,14 @@ def _is_linear_modulation(fitter: Fitter, fit: Fit) -> bool:
         return False
     power = envelope(fitter.layout, fitter.view, fit.tuning, fit.first, fit.period, fit.length).astype(float)
     noise, alphabet, dip = fit.design.noise, fitter.layout.alphabet, 1 - power[0] / power[1].mean()
-    is_suspect = fit.deviation < _NARROW and not is_safe(8 * noise, alphabet)
+    is_suspect = fit.deviation < _NARROW and not alphabet.may_feed_back(8 * noise)
     if is_suspect and dip.mean() > _DIP + dip.std() / np.sqrt(len(dip)):
         return True
     is_high = fit.results.rows[OUTPUT] > 0
     for tone in is_high, ~is_high:  # they may differ in level
         power[:, tone] /= power[:, tone].mean(1, keepdims=True)
     excess = (np.sqrt(power[0]) - 1) ** 2 - (np.sqrt(power[1]) - 1) ** 2
-    limit = _CLEAR_EXCESS if is_safe(4 * noise, alphabet) else _WEAK_EXCESS
+    limit = _CLEAR_EXCESS if alphabet.may_feed_back(4 * noise) else _WEAK_EXCESS
     return bool(excess.mean() > limit + 2 * excess.std() / np.sqrt(len(excess)))
 
 

@@ -32,7 +32,6 @@ from blindrx.waveforms.fsk.track.follower import (
     follow,
     position,
 )
-from blindrx.waveforms.single_carrier.acquire.dfe import is_safe
 
 _BATCH, _EARLY_BATCH = 1024, 256  # symbols between designs; the latter until the memory is full
 _MEMORY = 4096  # symbols
@@ -221,7 +220,7 @@ class Tracker:
             eq.design(self._moments, self._found.fit.prior, noise, on) for on in (False, True)
         )
         helps = fed_back.noise < _FEEDBACK_GAIN * linear.noise
-        is_better = helps and is_safe(2 * max(fed_back.noise, noise / 1.5), self._layout.alphabet)
+        is_better = helps and self._layout.alphabet.may_feed_back(2 * max(fed_back.noise, noise / 1.5))
         equalizer.taps[:], equalizer.linear[:] = fed_back.taps if is_better else linear.taps, linear.taps
         equalizer.state.benefit = linear.noise / fed_back.noise if is_better else 1.0
 

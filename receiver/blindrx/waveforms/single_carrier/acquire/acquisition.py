@@ -30,7 +30,6 @@ from blindrx.waveforms.single_carrier.acquire.refine import (
     refine,
     smoothing,
     wander,
-    worth,
 )
 from blindrx.waveforms.single_carrier.acquire.wiener import (
     LOADING,
@@ -71,7 +70,7 @@ def acquire(
     is_brief = fit.capture.symbols < min(_BRIEF * layout.size, symbols // 2 if patient else symbols + 1)
     return (
         best.unsteered(fit).conclude(start, own, 0)
-        if is_brief and own.visible and worth(fit) < _PLAIN
+        if is_brief and own.visible and fit.worth < _PLAIN
         else None
     )
 
@@ -175,8 +174,8 @@ class _Attempt:
                 self._recaptured(self.fit.capture.stretched(stretch), self.fit.taps)
             if (factors := wander(self.fit)) is not None:
                 self._recaptured(self.fit.capture.times(factors), self.fit.taps, 8)
-                self._steady, self._wandered = min(self._steady, 64 / worth(self.fit)), self._wandered + 1
-            if self._steers and worth(self.fit) > 0.3:
+                self._steady, self._wandered = min(self._steady, 64 / self.fit.worth), self._wandered + 1
+            if self._steers and self.fit.worth > 0.3:
                 self._best_delay()
             if self.fit.noise > 0.9 * before.noise:
                 break

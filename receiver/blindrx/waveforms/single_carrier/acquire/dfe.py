@@ -24,11 +24,6 @@ def linear_errs(noise: float, alphabet: Alphabet, margin: float = 1.0) -> bool:
     return margin * noise > alphabet.spacing**2 / 38
 
 
-def is_safe(noise: float, alphabet: Alphabet) -> bool:
-    """Whether few enough decisions are wrong to feed them back: about one in 30."""
-    return noise < alphabet.spacing**2 / 9
-
-
 def choose(designer: Designer, alphabet: Alphabet, has_feedback: bool) -> Design:
     """The best design. Feedback, once on, stays on a little longer."""
     linear, margin = designer.design(feedback=False), 1.15 if has_feedback else 1.0
@@ -36,7 +31,7 @@ def choose(designer: Designer, alphabet: Alphabet, has_feedback: bool) -> Design
         return linear
     fed_back = designer.design(feedback=True)
     gains = fed_back.noise * _LEAST_GAIN < linear.noise * margin
-    return fed_back if gains and is_safe(fed_back.noise / margin, alphabet) else linear
+    return fed_back if gains and alphabet.may_feed_back(fed_back.noise / margin) else linear
 
 
 @entry
@@ -90,7 +85,7 @@ def acquire_feedback(fit: Fit) -> tuple[Design, Fit] | None:
     return (
         best
         if best
-        and is_safe(best[1].noise, alphabet)
+        and alphabet.may_feed_back(best[1].noise)
         and best[1].noise * _LEAST_GAIN < fit.noise * 1.1 + (best[1].evidence > fit.evidence + 0.2)
         else None
     )

@@ -19,7 +19,7 @@ from blindrx.dsp.jit.types import C8_1D
 from blindrx.dsp.lines import energy_of, peak_of
 from blindrx.dsp.spectra import periodograms
 from blindrx.waveforms.single_carrier.acquire.clock import Clock
-from blindrx.waveforms.single_carrier.acquire.refine import Fit, worth
+from blindrx.waveforms.single_carrier.acquire.refine import Fit
 from blindrx.waveforms.single_carrier.layout import Layout
 from blindrx.waveforms.single_carrier.taps import half_later
 
@@ -104,7 +104,7 @@ def off_centre(fit: Fit, channel: Samples, clock: Clock) -> float:
             if beyond > max(6 * opposite, level[abs(side) < 0.25].mean() / 8):
                 return 0.25
         return coarse
-    floor = 12 * channel.shape[2] * (fit.noise + 0.02) / (len(fit.symbols) * worth(fit) ** 0.5)
+    floor = 12 * channel.shape[2] * (fit.noise + 0.02) / (len(fit.symbols) * fit.worth**0.5)
     if floor > 0.05:
         return coarse
     above = _FREQUENCIES[level > max(_EDGE_LEVEL, floor) * (level @ _IN_BAND)]

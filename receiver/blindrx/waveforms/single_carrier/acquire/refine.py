@@ -21,10 +21,10 @@ from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import entry, kernel
 from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.types import C8_1D, C8_2D, C16_1D, C16_2D, F4_2D
-from blindrx.dsp.lines import energy_of, power_of, ramp_fit
+from blindrx.dsp.lines import energy_of, power_of
 from blindrx.waveforms.single_carrier.acquire.capture import Capture
 from blindrx.waveforms.single_carrier.acquire.wiener import slope_of
-from blindrx.waveforms.single_carrier.taps import blend, descent_from, inner, newton_step, taps_in
+from blindrx.waveforms.single_carrier.taps import blend, descent_from, inner, newton_step, taps_of
 
 _MOST_ECHO = 0.75
 _SETTLED = 0.3  # nats in all
@@ -43,9 +43,11 @@ class Fit(NamedTuple):
     """Of a real alphabet too, with the other rail."""
     decisions: Samples
     """Posterior means."""
+    worth: float
+    """Their efficiency for the taps."""
 
 
-@entry
+@kernel
 def _refine(
     rows: C8_2D,
     count: int,
@@ -59,11 +61,7 @@ def _refine(
     work: C8_2D,
 ) -> tuple[float, float, float]:
     """Returns the noise, the evidence a symbol, and the frequency taken off the rows about their middle."""
-    taps, gradient, step = (
-        taps_in(space[0], len(rows), lags),
-        taps_in(space[1], len(rows), lags),
-        taps_in(space[2], len(rows), lags),
-    )
+    taps, gradient, step = taps_of(space, len(rows), lags)
     rails, rail = (0.5, v.zeros()) if slicer.is_real else (1.0, v.splat(1))
     width, frequency, evidence = work.shape[1], 0.0, -math.inf
     for remaining in range(rounds, -1, -1):
@@ -127,6 +125,31 @@ def _refine(
     return noise, evidence, frequency
 
 
+@entry(allocates=True)
+def _refined(
+    padded: C8_2D,
+    count: int,
+    inverse: F4_2D,
+    slicer: Slicer,
+    noise: float,
+    rounds: int,
+    steers: bool,
+    start: C8_2D,
+) -> tuple[float, Samples, tuple[Samples, float, float, Samples, Samples, float]]:
+    """The frequency and the rows without it, and the rest of a `Fit`."""
+    rows, work = scratch.samples(len(padded), padded.shape[1]), scratch.samples(3, padded.shape[1])
+    for n in range(0, rows.size, 8):
+        v.store(rows, n, v.load(padded, n))
+    space, lags = descent_from(start), start.shape[1]
+    noise, found, frequency = _refine(rows, count, inverse, slicer, noise, rounds, steers, lags, space, work)
+    taps, evidence = (
+        space[0, : start.size].reshape(start.shape),
+        found if abs(found) < math.inf else -math.inf,
+    )
+    worth = max(efficiency(slicer, TAPS, noise), 0.05)
+    return frequency, rows, (taps, noise, evidence, work[_OUTPUT, :count], work[_MEAN, :count], worth)
+
+
 def refine(
     capture: Capture,
     start: Array,
@@ -137,20 +160,11 @@ def refine(
     alphabet: Alphabet | None = None,
 ) -> Fit:
     """Unless it `steers`, it fits only the scale, the noise and the frequency."""
-    rows, count, slicer = capture.padded.copy(), capture.symbols, (alphabet or capture.layout.alphabet).slicer
-    (space, taps), work = descent_from(start), scratch.samples(3, rows.shape[1])
-    noise, found, frequency = _refine(
-        rows, count, inverse, slicer, noise, rounds, steers, taps.shape[1], space, work
+    slicer, taps = (alphabet or capture.layout.alphabet).slicer, np.ascontiguousarray(start, np.complex64)
+    frequency, rows, fit = _refined(
+        capture.padded, capture.symbols, inverse, slicer, noise, rounds, steers, taps
     )
-    if frequency:
-        capture = capture.times(chirp(-frequency, 0.0, capture.columns), rows)
-    evidence = found if math.isfinite(found) else -math.inf
-    return Fit(capture, taps, noise, evidence, work[_OUTPUT, :count], work[_MEAN, :count])
-
-
-def worth(fit: Fit) -> float:
-    """The efficiency of its decisions for the taps."""
-    return max(efficiency(fit.capture.layout.alphabet.slicer, TAPS, fit.noise), 0.05)
+    return Fit(capture.times(chirp(-frequency, 0.0, capture.columns), rows) if frequency else capture, *fit)
 
 
 @kernel
@@ -180,7 +194,7 @@ def _local_gains(z: C8_1D, decisions: C8_1D, width: int, work: C16_2D) -> float:
 
 def smoothing(fit: Fit) -> int:
     """The symbols over which `wander` averages."""
-    return int(_SMOOTHING * max(4 * fit.noise, 1) / worth(fit)) | 1
+    return int(_SMOOTHING * max(4 * fit.noise, 1) / fit.worth) | 1
 
 
 def wander(fit: Fit) -> Samples | None:
@@ -197,14 +211,30 @@ def wander(fit: Fit) -> Samples | None:
     return np.asarray(factors * math.sqrt(len(gains) / energy_of(factors)), np.complex64)
 
 
+@entry
+def _lateness(slope: C8_1D, z: C8_1D, decisions: C8_1D, is_real: bool) -> tuple[float, float]:
+    """The least-squares a in decisions − z = a·t·slope, with t from the middle, and the slope's energy."""
+    rail, product, weight, energy = (
+        v.splat_complex(1 + 0j if is_real else 1 + 1j),
+        v.zeros(),
+        v.zeros(),
+        v.zeros(),
+    )
+    for n in range(0, len(z), 8):
+        own = v.load(slope, n) * rail
+        ramp = own * (v.load(lanes.COUNTING, 0) + v.splat(n - (len(z) - 1) / 2))
+        product += ramp * (v.load(decisions, n) - v.load(z, n))
+        weight, energy = weight + ramp * ramp, energy + own * own
+    return v.total(product) / (v.total(weight) + 1e-30), v.total(energy) + 1e-30
+
+
 def clock_stretch(fit: Fit) -> float:
     """By what share the sampling step should grow, or 0 if that is within the noise."""
     layout, count = fit.capture.layout, len(fit.symbols)
-    slope: Array = fit.capture.filtered(slope_of(layout, fit.taps))
-    error: Array = fit.decisions - fit.symbols
-    if layout.alphabet.is_real:
-        slope, error = slope.real, error.real
-    known = worth(fit)
-    stretch = ramp_fit(error, slope) / (2 * max(known, 0.25))
-    variance = 1.5 * fit.noise / (known * count**2 * energy_of(slope) + 1e-30)
+    slope = fit.capture.filtered(slope_of(layout, fit.taps))
+    lateness, energy = _lateness(slope, fit.symbols, fit.decisions, layout.alphabet.is_real)
+    stretch, variance = (
+        lateness / (2 * max(fit.worth, 0.25)),
+        1.5 * fit.noise / (fit.worth * count**2 * energy),
+    )
     return stretch if 4 * variance < stretch**2 < (2 / count) ** 2 else 0.0

@@ -10,11 +10,11 @@ from blindrx.arrays import Array, Floats, Samples
 from blindrx.dsp import fir
 from blindrx.dsp.jit import scratch
 from blindrx.dsp.jit import vector as v
-from blindrx.dsp.jit.kernel import entry
+from blindrx.dsp.jit.kernel import entry, kernel
 from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D
 from blindrx.dsp.pulse import root_raised_cosine
 from blindrx.waveforms.single_carrier.layout import Layout
-from blindrx.waveforms.single_carrier.taps import blend, descent_from, in_rows, in_time, newton_step, taps_in
+from blindrx.waveforms.single_carrier.taps import blend, descent_from, in_rows, in_time, newton_step, taps_of
 
 _ROLLOFF = 0.35
 _PHASES = 16  # of a symbol, at which the matched filter is tried
@@ -96,16 +96,12 @@ def at_each_timing(taps: Array) -> Array:
     return np.asarray(taps.reshape(len(taps) // 2, -1) @ _delays(taps.shape[1])).reshape(-1, *taps.shape)
 
 
-@entry
+@kernel
 def _descend(
     rows: C8_2D, count: int, lags: int, inverse: F4_2D, is_real: bool, z: C8_1D, rounds: int, space: C8_2D
 ) -> float:
     """Scales the taps to unit power, and steps against the gradient of E|z|⁴. Returns E|z|⁴."""
-    taps, gradient, step = (
-        taps_in(space[0], len(rows), lags),
-        taps_in(space[1], len(rows), lags),
-        taps_in(space[2], len(rows), lags),
-    )
+    taps, gradient, step = taps_of(space, len(rows), lags)
     rail, momentum, kurtosis = v.splat_complex(1 + 0j if is_real else 1 + 1j), space[3], math.inf
     for remaining in range(rounds, -1, -1):
         fir.filter_rows(rows, 0, taps.rows, z, count)
@@ -130,6 +126,15 @@ def _descend(
     return kurtosis
 
 
+@entry(allocates=True)
+def _descended(
+    rows: C8_2D, count: int, inverse: F4_2D, is_real: bool, start: C8_2D, rounds: int
+) -> tuple[float, Samples]:
+    space, z = descent_from(start), scratch.samples(1, rows.shape[1])[0]
+    kurtosis = _descend(rows, count, start.shape[1], inverse, is_real, z, rounds, space)
+    return kurtosis if kurtosis > 0.5 else math.inf, space[0, : start.size].reshape(start.shape)
+
+
 class Descent:
     """Lowers the kurtosis of the output, which is least where the eye is most open, whatever the carrier.
 
@@ -137,20 +142,10 @@ class Descent:
     """
 
     def __init__(self, layout: Layout, padded: Samples, count: int, inverse: Floats) -> None:
-        self._layout = layout
-        self._problem = (
-            padded,
-            count,
-            layout.lags,
-            inverse,
-            layout.alphabet.is_real,
-            scratch.samples(1, padded.shape[1])[0],
-        )
+        self._layout, self._problem = layout, (padded, count, inverse, layout.alphabet.is_real)
 
     def run(self, start: Array, rounds: int) -> Opened:
-        space, taps = descent_from(start)
-        kurtosis = _descend(*self._problem, rounds, space)
-        return Opened(kurtosis if kurtosis > 0.5 else math.inf, taps)
+        return Opened(*_descended(*self._problem, np.ascontiguousarray(start, np.complex64), rounds))
 
     def search(self, first: list[Array], good_enough: float) -> list[Opened]:
         """The best from the starts given, and unless one of those is good enough from spikes too."""

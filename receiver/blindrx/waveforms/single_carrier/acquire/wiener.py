@@ -46,17 +46,9 @@ def weights_of(layout: Layout, taps: Array) -> Array:
     return (rails(taps.conj()) if layout.alphabet.is_real else taps).ravel()
 
 
-def covariance_of(layout: Layout, padded: Samples, count: int) -> Samples:
+def covariance_of(layout: Layout, padded: Samples, count: int, at: int = 0) -> Samples:
     own = fir.padded(rails(padded)) if layout.alphabet.is_real else padded
-    return fir.covariance(own, count, (layout.lags,) * len(own))
-
-
-def inverse_of(layout: Layout, rows: Samples, targets: Samples | None) -> Floats:
-    """R⁻¹ for a tracker, which with `targets` feeds them back."""
-    lags = layout.lags
-    parts = [rows] if targets is None else [rows[:, lags : len(targets)], targets[None, :-lags]]
-    covariance = covariance_of(layout, fir.padded(*parts), parts[0].shape[1] - lags + 1)
-    return preconditioner(covariance, lags, layout.alphabet.is_real, TRACKING_LOADING)
+    return fir.covariance(own, count, (layout.lags,) * len(own), at)
 
 
 def slope_of(layout: Layout, taps: Array) -> Samples:

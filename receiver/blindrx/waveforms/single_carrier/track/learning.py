@@ -93,8 +93,9 @@ def is_moving(pace: Pace) -> bool:
 @inline
 def taps_at(learner: Learner, tiles: float) -> None:
     """Leaves in `step` the taps so long after the middle of this tile."""
-    blend(learner.step.flat, 0.0, learner.taps.flat, 1.0)
-    blend(learner.step.flat, 1.0, learner.trends[_TREND], tiles)
+    for k in range(0, len(learner.step.flat), 8):
+        moved = v.load(learner.trends, (_TREND, k)) * v.splat(tiles)
+        v.store(learner.step.flat, k, v.load(learner.taps.flat, k) + moved)
 
 
 @inline
@@ -132,7 +133,8 @@ def _solve(
     """Solves (S + prior·R)·Δ = g into _CHANGE, as RLS would, where S is this tile's own covariance.
 
     Conjugate gradients need only products with S, and with R⁻¹ as their preconditioner few rounds. It starts
-    from g and R⁻¹g in `gradient` and `step`. Returns S over R along the first direction.
+    from g and R⁻¹g in `gradient` and `step`, and leaves in ERROR what Δ adds to the tile's output. Returns S
+    over R along the first direction.
     """
     gradient, step, vectors = learner.gradient, learner.step, learner.trends
     change, residual, conditioned = vectors[_CHANGE], vectors[_RESIDUAL], vectors[_CONDITIONED]
@@ -158,6 +160,7 @@ def _solve(
         length = size / max(own + prior * inner(direction, weighted), 1e-30)
         first = first if done else own / size
         blend(change, 1.0, direction, length)
+        blend(work[ERROR, :count], min(done, 1), work[CHANGE], length)
         if done + 1 < rounds:
             newton_step(history, at, work[CHANGE], count, learner.inverse, gradient, step)
             blend(gradient.flat, 1.0, weighted, prior)
@@ -188,7 +191,7 @@ def learn(
     levels, shared, energy = v.zeros(), v.zeros(), v.splat(1e-30)
     for n in range(0, count, 8):
         gains = v.load(work, (GAIN, n))
-        level = v.splat(1) / v.sqrt(v.power(gains))
+        level = v.inverse_sqrt(v.power(gains))
         miss = v.load(work, (DECIDED, n)) * v.splat(1 + error_power) - v.load(work, (OUTPUT, n))
         miss = miss * level * v.splat_complex(rail)
         own = v.multiply(v.load(work, (FORWARD, n)), gains) * level
@@ -250,9 +253,8 @@ def learn(
     keep = 1 - 0.1 * gain if is_moving(pace) else 0.0
     blend(trends[_TREND], keep, change, share * gain / (2 - gain) * _TREND_GAIN * is_moving(pace))
     if pace.span < REFIT_SPAN:
-        blend(step.flat, 0.0, change, share)
-        fir.filter_rows(history, at, step.rows, work[CHANGE], count)
         for n in range(0, count, 8):
-            levels = v.sqrt(v.power(v.load(work, (GAIN, n))))
-            v.store(work, (CHANGE, n), v.load(work, (CHANGE, n)) * levels)
+            powers = v.power(v.load(work, (GAIN, n)))
+            levels = powers * v.inverse_sqrt(powers) * v.splat(share)
+            v.store(work, (CHANGE, n), v.load(work, (ERROR, n)) * levels)
     return timing_error

@@ -103,7 +103,7 @@ def _remember(m: Machine) -> None:
     for n in range(0, tile + lags, 2 * GROUP):
         first, second = min(max(n - cursor, 0), tile - GROUP), min(max(n + GROUP - cursor, 0), tile - GROUP)
         low, high = v.load(work, (GAIN, first)), v.load(work, (GAIN, second))
-        levels = v.splat(1) / v.sqrt(lanes.power(lanes.split(low, high)))
+        levels = v.inverse_sqrt(lanes.power(lanes.split(low, high)))
         for at, gains, level in (
             (n, low, v.zip_low(levels, levels)),
             (n + GROUP, high, v.zip_high(levels, levels)),
@@ -297,25 +297,23 @@ def track(
     positions: F8_1D,
     arrival: float,
     done: int,
-) -> tuple[int, bool]:
+) -> tuple[int, bool, float, float]:
     """Does tiles from number `done`, as long as they need only the sampler's samples before `reach`.
 
     It stops when the outputs are full, after a lost tile, or when a review is due, and returns how far it
-    got and whether one is. `positions` gets the sample at which each tile's first symbol arrives, `arrival`
-    after its window starts, and then the next tile's.
+    got, whether one is, the `reach` that the next tile needs, and a tile's samples. `positions` gets the
+    sample at which each tile's first symbol arrives, `arrival` after its window starts, and then the next's.
     """
     m = _unpin(box)
     s, f, sampler, lags = m.s, m.follower, m.sampling.sampler, len(m.past)
     while True:
         waiting = 0 if s.filled else lags
         positions[done] = sampler.whole + (sampler.fraction + 2 * (waiting - lags) * sampler.step) + arrival
-        if done and verdicts[done - 1] == lock.LOST:
-            return done, False
-        if s.until_review <= 0 or (m.learner.pace.stale and s.until_renewal <= 0):
-            return done, True
+        is_lost = done > 0 and verdicts[done - 1] == lock.LOST
+        is_due = not is_lost and (s.until_review <= 0 or (m.learner.pace.stale and s.until_renewal <= 0))
         needed = sampler.fraction + 2 * (waiting + s.tile) * sampler.step + length(m.sampling.interpolator)
-        if done == len(verdicts) or needed > reach - sampler.whole:
-            return done, False
+        if is_lost or is_due or done == len(verdicts) or needed > reach - sampler.whole:
+            return done, is_due, sampler.whole + needed, 2 * s.tile * sampler.step
         fill(m.sampling, data, origin, end, m.window, lags - waiting, waiting + s.tile)
         for n in range(done * s.tile, (done + 1) * s.tile, GROUP):  # or storing them would hold up all else
             v.prefetch(symbols, n)

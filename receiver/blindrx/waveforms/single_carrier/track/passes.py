@@ -1,7 +1,7 @@
 """Owns the tracking kernel's state, and now and then reviews the equalizer's delay and structure."""
 
 import math
-from contextlib import suppress
+import sys
 from functools import lru_cache
 
 import numpy as np
@@ -16,18 +16,25 @@ from blindrx.waveforms.contract import Estimates, Stretch
 from blindrx.waveforms.single_carrier.acquire import dfe
 from blindrx.waveforms.single_carrier.acquire.handover import Acquired, Start
 from blindrx.waveforms.single_carrier.acquire.impostors import CLEAN, beats, fits_between
-from blindrx.waveforms.single_carrier.acquire.wiener import Design, Designer, estimate_channel, inverse_of
+from blindrx.waveforms.single_carrier.acquire.wiener import (
+    TRACKING_LOADING,
+    Design,
+    Designer,
+    covariance_of,
+    estimate_channel,
+)
 from blindrx.waveforms.single_carrier.layout import Layout
-from blindrx.waveforms.single_carrier.taps import centre_of, in_time
+from blindrx.waveforms.single_carrier.taps import centre_of, in_time, preconditioner
 from blindrx.waveforms.single_carrier.track import banks, loop
 from blindrx.waveforms.single_carrier.track.dfe import new_table
 from blindrx.waveforms.single_carrier.track.follower import new_follower
 from blindrx.waveforms.single_carrier.track.learning import new_learner
 
 _RAREST_REVIEW = 1024  # updates
-_RENEWAL_TILES = 64  # at least, between renewals of R, each of which costs as much as 30 tiles
+_RENEWAL_TILES = 64  # at least, between renewals of R, each of which costs as much as 10 tiles
 _LARGEST_GAIN = 30.0
 _KEPT_TILES = 32
+_FASTEST = 0.98  # of a tile's present length, within one call
 
 
 @lru_cache(maxsize=64)
@@ -57,7 +64,7 @@ class Pass:
         )
         self._box = loop.pinned(self._machine)
         self._by_rows = {branches: (self._machine, self._box)}  # feedback has one more row of taps
-        self._tile, self._least_samples = tile, 0.95 * tile * layout.samples_per_symbol
+        self._tile, self._ready_at, self._period = tile, 0.0, 0.0
         # A review may move the window back by half its length, and fills it again.
         self._looks_back = math.ceil((1.1 * lags + 3) * layout.samples_per_symbol)
 
@@ -70,6 +77,7 @@ class Pass:
         loop.set_out(self._box, start.sampler, self._layout.turn, start.column, mirror, start.past, *loops)
         self._adopt(design, tiles, max(tiles, 8))
         self.needs_from = start.sampler.whole - self._looks_back
+        self._ready_at, self._period = self.needs_from, self._tile * self._layout.samples_per_symbol
 
     def _adopt(self, design: Design, tiles: float, span: float) -> None:
         rows, lags = design.taps.shape
@@ -81,18 +89,30 @@ class Pass:
         taps = np.ascontiguousarray(design.taps, np.complex64)
         loop.adopt(self._box, taps, design.steepness, self._direction * self._layout.turn, tiles, span)
 
-    def run(self, view: View, reach: int, most: float = math.inf) -> Stretch | None:
+    def run(self, view: View, reach: int, most: int = sys.maxsize) -> Stretch | None:
         """At most so many tiles, of those that need only samples before `reach`."""
-        if (count := int(min((reach - self.needs_from) / self._least_samples, most))) < 1:
+        # The count is usually exact, which saves cutting the arrays. A tile more waits for the next call.
+        count = int((reach - self._ready_at) / (_FASTEST * self._period) + 1) + (reach > view.end)
+        if (count := most if count > most else count) < 1:
             return None
         tile, done, is_due = self._tile, 0, True
         symbols, noise = np.empty((1, count * tile), np.complex64), np.empty((1, count * tile), np.float32)
         verdicts, positions = np.empty(count, np.uint8), np.empty(count + 1)
         while is_due:
-            done, is_due = loop.track(
-                self._box, *view, reach, symbols, noise, verdicts, positions, self._arrival, done
+            done, is_due, self._ready_at, self._period = loop.track(
+                self._box,
+                view.data,
+                view.origin,
+                view.end,
+                reach,
+                symbols,
+                noise,
+                verdicts,
+                positions,
+                self._arrival,
+                done,
             )
-            if is_due and not self._review():
+            if is_due and not self._attend():
                 verdicts[max(done - 1, 0)] = lock.LOST
                 self._machine.follower.now.judge.over_noise = -math.inf
         self.needs_from = int(positions.item(done) - self._arrival) - self._looks_back
@@ -116,64 +136,70 @@ class Pass:
         clock = layout.samples_per_symbol / 2 / step - 1
         return Estimates(-10 * math.log10(self.s.noise), carrier, 1e6 * clock)
 
-    def recent(self, still: bool = True) -> tuple[Samples, Samples]:
-        """Columns and decisions, as far back as they are sound and, if asked, the channel held `still`."""
-        history, column, lags, tile = self._machine.history, self.s.column, self._layout.lags, self._tile
-        tiles = 2 * max(self._machine.learner.pace.span, 2) if still else _KEPT_TILES
-        wanted = min(int(tile * min(tiles, _KEPT_TILES - 2)), self.s.clean)
-        rows = history[:, max(column - wanted, 0) : column]
-        if wanted > column:
-            rows = np.concatenate(
-                [history[:, _KEPT_TILES * tile - wanted + column : _KEPT_TILES * tile], rows], 1
-            )
-        return rows[:-1], rows[-1, lags:]
+    def recent(self) -> tuple[Samples, Samples]:
+        """Columns and decisions, as far back as they are sound and the channel held still."""
+        history, column, end = self._machine.history, self.s.column, _KEPT_TILES * self._tile
+        tiles = min(2 * max(self._machine.learner.pace.span, 2), _KEPT_TILES - 2)
+        first = column - min(int(self._tile * tiles), self.s.clean)
+        rows = history[:, max(first, 0) : column]
+        if first < 0:
+            rows = np.concatenate([history[:, end + first : end], rows], 1)
+        return rows[:-1], rows[-1, self._layout.lags :]
 
-    @one_thread
-    def _review(self) -> bool:
+    def _attend(self) -> bool:
         """Does what Newton's steps cannot: renews R, moves the window, adds feedback. False ends the run."""
-        s, layout, machine = self.s, self._layout, self._machine
+        s, machine = self.s, self._machine
         if not 1 / _LARGEST_GAIN < (gain := abs(self.loops.gain)) < _LARGEST_GAIN:  # the taps take it over
             machine.learner.taps.rows[: len(machine.window)] *= gain
             machine.history[-1] *= gain
             machine.learner.trends[:], s.table_loaded = 0, False
             self.loops.gain, self.loops.noise = self.loops.gain / gain, self.loops.noise * gain**2
-        pace, (rows, targets) = machine.learner.pace, self.recent()
-        is_due, pace.stale, taps = s.until_review <= 0, False, machine.learner.taps.rows
-        s.until_renewal = _RENEWAL_TILES
-        noise = self.loops.noise * abs(self.loops.gain) ** 2
+        is_due, machine.learner.pace.stale, s.until_renewal = s.until_review <= 0, False, _RENEWAL_TILES
         if is_due:
-            self._review_interval = min(4 * self._review_interval, _RAREST_REVIEW)
-            s.until_review = self._review_interval
-        if len(targets) < s.tile + layout.lags:
-            return True
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if not is_due:
-                self._renew()
-                return True
-            s.reviewed_noise = max(noise, s.usual_noise)
-            designer = Designer(layout, rows, targets)
-            if designer.patterned:
-                return True  # these symbols do not show the whole channel
-            if not len(machine.table) and len(targets) > 8 * s.tile and self._is_impostor(rows, noise):
-                return False
-            present = designer.design(len(machine.table) > 0, 0)
-            self._renew()
-            s.cursor = round(centre_of(taps[: len(rows)]))
-            best = dfe.choose(designer, layout.alphabet, len(machine.table) > 0)
-            # If the channel moved far during these symbols, no fixed design fits them.
-            if present.noise < 1.5 * noise and (
-                best.taps.shape != taps.shape or best.noise < 0.97 * present.noise
-            ):
-                self.channel = estimate_channel(rows, targets, layout.lags)
-                self._move(designer.completed(best), len(targets) / s.tile)
-        return True
+            s.until_review = self._review_interval = min(4 * self._review_interval, _RAREST_REVIEW)
+        return s.clean < self._tile + 2 * self._layout.lags or (self._review() if is_due else self._renew())
 
-    def _renew(self) -> None:
-        """From all the history: an R that spans much of a channel's movement goes stale less soon."""
-        rows, targets = self.recent(still=False)
-        self._machine.learner.inverse[:] = inverse_of(
-            self._layout, rows, targets if len(self._machine.table) else None
+    @one_thread
+    @np.errstate(all="ignore")
+    def _review(self) -> bool:
+        s, layout, has_feedback = self.s, self._layout, len(self._machine.table) > 0
+        (rows, targets), taps = self.recent(), self._machine.learner.taps.rows
+        noise = self.loops.noise * abs(self.loops.gain) ** 2
+        s.reviewed_noise = max(noise, s.usual_noise)
+        designer = Designer(layout, rows, targets)
+        if designer.patterned:
+            return True  # these symbols do not show the whole channel
+        if not has_feedback and len(targets) > 8 * self._tile and self._is_impostor(rows, noise):
+            return False
+        present, best = designer.design(has_feedback, 0), dfe.choose(designer, layout.alphabet, has_feedback)
+        # If the channel moved far during these symbols, no fixed design fits them.
+        if present.noise < 1.5 * noise and (
+            best.taps.shape != taps.shape or best.noise < 0.97 * present.noise
+        ):
+            self.channel = estimate_channel(rows, targets, layout.lags)
+            self._move(designer.completed(best), len(targets) / self._tile)
+            return True
+        s.cursor = round(centre_of(taps[: len(rows)]))
+        return self._renew()
+
+    def _renew(self) -> bool:
+        """From as much history as it can: an R that spans more of a channel's movement goes stale less soon.
+
+        Where the ring's newest column meets its oldest, a few of the thousands of regressors are wrong.
+        """
+        layout, learner, end = self._layout, self._machine.learner, _KEPT_TILES * self._tile
+        column, clean = self.s.column, self.s.clean
+        if clean >= end:
+            first, count = 0, end
+        elif clean > 2 * column:  # most of them came before the ring's end
+            first, count = end + column - clean, clean - column
+        else:
+            first, count = max(column - clean, 0), min(clean, column)
+        covariance = covariance_of(layout, self._machine.history[: len(learner.taps.rows)], count, first)
+        learner.inverse[:] = preconditioner(
+            covariance, layout.lags, layout.alphabet.is_real, TRACKING_LOADING
         )
+        return True
 
     def _is_impostor(self, rows: Samples, noise: float) -> bool:
         """Only a poor eye that is not fading can show one, and it must be beyond doubt."""
