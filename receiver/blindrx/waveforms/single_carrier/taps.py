@@ -129,6 +129,20 @@ def reversed_in_time(taps: Array, inverse: Floats) -> tuple[Array, Floats]:
     return taps.take(order), inverse.take(pairs, 0).take(pairs, 1)
 
 
+@inline
+def _weigh(
+    sums: tuple[v.Vector, ...], inverse: F4_2D, tap: int, value: complex, low: int, high: int
+) -> tuple[v.Vector, ...]:
+    """Adds one tap's share of R⁻¹·gradient, from its real and its imaginary part, for two vectors of taps."""
+    real, imag = v.splat(value.real), v.splat(value.imag)
+    return (
+        sums[0] + v.load(inverse, (2 * tap, 2 * low)) * real,
+        sums[1] + v.load(inverse, (2 * tap + 1, 2 * low)) * imag,
+        sums[2] + v.load(inverse, (2 * tap, 2 * high)) * real,
+        sums[3] + v.load(inverse, (2 * tap + 1, 2 * high)) * imag,
+    )
+
+
 @kernel
 def newton_step(
     rows: C8_2D, at: int, errors: C8_1D, count: int, inverse: F4_2D, gradient: Taps, step: Taps
@@ -138,15 +152,15 @@ def newton_step(
         fir.correlate(rows, row * rows.shape[1] + at, errors, 0, count, gradient.rows[row])
     for k in range(0, len(gradient.flat), 8):
         v.store(gradient.flat, k, v.load(gradient.flat, k) * v.splat(1 / count))
-    for k in range(0, len(step.flat), 8):
-        a = b = c = d = v.zeros()
-        for i in range(0, len(inverse) // 2, 2):
-            first, second = gradient.flat[i], gradient.flat[i + 1]
-            a += v.load(inverse, (2 * i, 2 * k)) * v.splat(first.real)
-            b += v.load(inverse, (2 * i + 1, 2 * k)) * v.splat(first.imag)
-            c += v.load(inverse, (2 * i + 2, 2 * k)) * v.splat(second.real)
-            d += v.load(inverse, (2 * i + 3, 2 * k)) * v.splat(second.imag)
-        v.store(step.flat, k, a + b + c + d)
+    for low in range(0, len(step.flat), 16):
+        high = min(low + 8, len(step.flat) - 8)  # two vectors share the loads of the gradient
+        first: tuple[v.Vector, ...] = (v.zeros(), v.zeros(), v.zeros(), v.zeros())
+        second = first
+        for i in range(0, len(gradient.flat), 2):
+            first = _weigh(first, inverse, i, gradient.flat[i], low, high)
+            second = _weigh(second, inverse, i + 1, gradient.flat[i + 1], low, high)
+        v.store(step.flat, low, (first[0] + first[1]) + (second[0] + second[1]))
+        v.store(step.flat, high, (first[2] + first[3]) + (second[2] + second[3]))
 
 
 @inline

@@ -19,9 +19,8 @@ from blindrx.dsp import fir
 from blindrx.dsp.decide import TAPS, Slicer, efficiency
 from blindrx.dsp.jit import vector as v
 from blindrx.dsp.jit.kernel import inline, kernel
-from blindrx.dsp.jit.scalar import squared
 from blindrx.dsp.jit.scratch import erase
-from blindrx.dsp.jit.types import C8_1D, C8_2D, F4_2D, Record
+from blindrx.dsp.jit.types import C8_2D, F4_2D, Record
 from blindrx.waveforms.single_carrier.taps import Taps, blend, differentiate, inner, new_taps, newton_step
 from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR, FORWARD, GAIN, OUTPUT
 
@@ -103,20 +102,12 @@ def follow_trend(learner: Learner) -> None:
     blend(learner.taps.flat, 1.0, learner.trends[_TREND], 1.0)
 
 
-@kernel
-def is_pattern(decided: C8_1D, count: int) -> bool:
+@inline
+def is_pattern(work: C8_2D, count: int) -> bool:
     """Whether decisions repeat, as idle patterns do. They show only a few frequencies of the channel."""
-    total, energy = 0.0, 1e-30
-    for lag in range(_PATTERN_LAGS + 1):
-        products = v.zeros()
-        for n in range(0, count - _PATTERN_LAGS, 8):
-            products += v.multiply_conjugate(v.load(decided, n + lag), v.load(decided, n))
-        total, energy = (
-            (total + squared(v.complex_total(products)), energy)
-            if lag
-            else (0.0, energy + squared(v.complex_total(products)))
-        )
-    return total > _PATTERNED * energy
+    decided, correlation = work[DECIDED, : count - _PATTERN_LAGS], work[CHANGE, :_PATTERN_LAGS]
+    fir.correlate(work, DECIDED * work.shape[1] + 1, work[DECIDED], 0, len(decided), correlation)
+    return inner(correlation, correlation) > _PATTERNED * inner(decided, decided) ** 2 + 1e-30
 
 
 @kernel

@@ -153,7 +153,7 @@ def _is_captured(m: Machine, is_spoiled: bool) -> bool:
 def _learn(m: Machine, anyway: bool) -> None:
     s, f, pace = m.s, m.follower, m.learner.pace
     noise, work = f.now.loops.noise * squared(f.now.loops.gain), f.work
-    is_data = not learning.is_pattern(work[DECIDED], s.tile)
+    is_data = not learning.is_pattern(work, s.tile)
     instructive = is_data and (f.now.loops.sound or anyway)
     if f.now.loops.worsened:
         pace.span = min(pace.span, _CATCH_UP_SPAN)
