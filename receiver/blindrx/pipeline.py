@@ -24,7 +24,7 @@ from blindrx.waveforms.contract import Engine
 if TYPE_CHECKING:
     from blindrx.protocols.chain import Chain
 
-_SLICE = 1 << 15  # samples that pass through all stages together, and so stay in the processor's cache
+_SLICE = 1 << 16  # samples that pass through all stages together, and so stay in the processor's cache
 # Steps in frequency that keep a run: cycles a symbol times √(number of points), and cycles a block.
 _SYMBOL_STEP, _BLOCK_STEP = 0.05, 0.004
 _set_waveform, _set_settings = (vars(Output)[name].__set__ for name in ("waveform", "settings"))

@@ -28,7 +28,7 @@ _REACH = 8  # the largest retune that keeps a run, in the steps that the carrier
 _GLIDE_SECONDS, _MOST_GLIDE_STEPS = 0.5, 128
 _GENTLE = 1 / 16  # of the loop's largest step: a step of a glide
 _BLAME_SYMBOLS = 1024  # a run that starts this near a retune is put down to it
-_TURN, _NARROW_TURN = 1 << 15, 1 << 17  # samples in one `work`
+_TURN, _NARROW_TURN = 1 << 16, 1 << 17  # samples in one `work`
 _WORTH_JOINING = 1 << 13
 _OUTSIDE = "the signal lies outside the band that the radio is tuned to"
 
