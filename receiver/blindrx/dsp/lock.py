@@ -104,7 +104,7 @@ def judged_noise(noise: float, slicer: Slicer) -> float:
 
 
 @either
-def is_spoiled(error: float, noise: float, count: int, slicer: Slicer) -> bool:
+def is_spoiled(error: float, noise: float, count: float, slicer: Slicer) -> bool:
     """Whether `count` symbols belie that noise, if |z − posterior mean|² + variance averages `error`."""
     freedom = count / 2 if slicer.is_real else count
     excess = max(noise * _SPOILED_DEVIATIONS / math.sqrt(freedom), _HARMLESS * min(slicer.spacing, 1.5) ** 2)

@@ -178,3 +178,14 @@ def test_a_small_retune_keeps_the_run_and_a_large_one_ends_it():
 def test_leakage_from_outside_the_band_is_not_a_signal():
     source = radio(sps=40, snr_db=np.inf, carrier_offset=10 * RATE)
     assert receive(Receiver("single-carrier", **source.values), source.read(400_000)[0]) == []
+
+
+def test_errors_that_a_null_colours_do_not_pass_for_a_moving_channel():
+    """They come in clumps, so the error power of 32 symbols varies far more than white noise's would."""
+    receiver, spans = new_receiver(sps=2), []
+    x = on_air(np.convolve(data("qpsk", 600_000), [1, 0.8])[:-1], 19.5, sps=2)
+    for part in np.split(x, 100):
+        assert receiver.process(part)
+        spans.append(receiver._engine._tracker._pass._machine.learner.pace.span)
+    assert 13 < receiver.status.mer_db < 16
+    assert np.median(spans) > 500

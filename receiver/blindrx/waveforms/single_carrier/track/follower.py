@@ -60,6 +60,8 @@ class Loops(Record):
     """g, in the middle of the next stride."""
     noise: float
     """ν."""
+    colour: float
+    """The variance of a stride's error power, over that of white errors. Beside a null it is several."""
     rail_noise: float
     """The power on a real alphabet's other rail."""
     phase_lane: int
@@ -115,7 +117,7 @@ def restart_follower(f: Follower, gain: complex, noise: float, span: float, ramp
     clear(judge)
     s.gain, s.error, judge.most_coasted = gain, max(noise, _LEAST_NOISE), MOST_COASTED
     s.noise, s.rail_noise, s.phase_scatter, s.level_scatter = s.error / squared(gain), 0.5, 1.0, 1.0
-    s.phase_lane = banks.restart(phase, 3 / span, ramp)
+    s.colour, s.phase_lane = 1.0, banks.restart(phase, 3 / span, ramp)
     s.level_lane = min(banks.restart(level, 1 / span, 0.0), WIDEST_STEADY)
     erase(f.work)
 
@@ -133,6 +135,13 @@ def _copy(target: Memory, source: Memory) -> None:
 def _widest(noise: float, phase_efficiency: float, slicer: Slicer) -> float:
     """The ωₙ at which a loop's variance, 1.25·ωₙ·N/(2·efficiency), comes too near to a slip."""
     return (math.pi / slicer.symmetry / _SLIP_DEVIATIONS) ** 2 * 1.6 * phase_efficiency / noise
+
+
+@inline
+def _is_spoiled(f: Follower, error: float, noise: float) -> bool:
+    """Coloured errors vary as fewer symbols would. That excuses only what is still legible."""
+    colour = max(f.now.loops.colour, 1.0) if error < _LEGIBLE * f.slicer.spacing**2 else 1.0
+    return lock.is_spoiled(error, noise, STRIDE / colour, f.slicer)
 
 
 @kernel
@@ -156,10 +165,8 @@ def _steady(f: Follower, count: int, table: C8_2D, rotated: bool) -> bool:
             )
             # A mere error of gain spoils the symbols, but the loops can still take it out.
             explained = 2 * drift.real**2 if slicer.is_real else squared(drift)
-            follows = squared(drift) < _LARGEST_STEP**2 and not lock.is_spoiled(
-                error - explained, noise, STRIDE, slicer
-            )
-            spoiled = lock.is_spoiled(error, noise, STRIDE, slicer)
+            follows = squared(drift) < _LARGEST_STEP**2 and not _is_spoiled(f, error - explained, noise)
+            spoiled = _is_spoiled(f, error, noise)
             if len(table) or not spoiled or attempt == 2 or (attempt and follows):
                 break
             wanted = 1 / math.sqrt(max(power - other - noise / (1 + slicer.is_real), 1e-9))
@@ -244,7 +251,7 @@ def _cruise(f: Follower, count: int, table: C8_2D) -> bool:
         level_surprise, phase_surprise = in_level**2 / level_variance, in_phase**2 / phase_variance
         if level_surprise > _NOTICE * s.level_scatter or phase_surprise > _NOTICE * s.phase_scatter:
             return False
-        if error > _OWN_NOISE * noise or lock.is_spoiled(error, noise, STRIDE, slicer):
+        if error > _OWN_NOISE * noise or _is_spoiled(f, error, noise):
             return False
         if len(table) and _feeds_itself(f.work, n * STRIDE):
             return False

@@ -29,7 +29,7 @@ SHORTEST_SPAN, _MOST_SKIPPED = 1.06, 64.0
 _AGILITY, _REST = 2.0, 0.02  # how fast the span moves, and its pull towards a long one
 _EXCESS = 2.5  # a gradient of this many times its noise's power
 _STALE = 6.0  # a curvature this far from R's
-_PATTERN_LAGS, _PATTERNED = 16, 0.6  # chance gives a sum of squared correlations of 16/128
+_LAGS, _PATTERNED = 16, 0.6  # chance gives a sum of squared correlations of 16/128
 _STEP, _GRADIENT, _TREND, _CHANGE, _RESIDUAL, _CONDITIONED, _DIRECTION, _WEIGHTED = range(8)
 REFIT_SPAN = 6.0
 """Below this, the channel moves so fast that a tile needs its own update, and an exact one."""
@@ -102,12 +102,27 @@ def follow_trend(learner: Learner) -> None:
     blend(learner.taps.flat, 1.0, learner.trends[_TREND], 1.0)
 
 
+@kernel
+def _likeness(work: C8_2D, row: int, count: int) -> float:
+    """Σ|ρ|² over a row's correlation coefficients with itself at the first lags. It spoils CHANGE."""
+    own, correlation = work[row, : count - _LAGS], work[CHANGE, :_LAGS]
+    fir.correlate(work, row * work.shape[1] + 1, work[row], 0, len(own), correlation)
+    return inner(correlation, correlation) / (inner(own, own) ** 2 + 1e-30)
+
+
 @inline
 def is_pattern(work: C8_2D, count: int) -> bool:
     """Whether decisions repeat, as idle patterns do. They show only a few frequencies of the channel."""
-    decided, correlation = work[DECIDED, : count - _PATTERN_LAGS], work[CHANGE, :_PATTERN_LAGS]
-    fir.correlate(work, DECIDED * work.shape[1] + 1, work[DECIDED], 0, len(decided), correlation)
-    return inner(correlation, correlation) > _PATTERNED * inner(decided, decided) ** 2 + 1e-30
+    return _likeness(work, DECIDED, count) > _PATTERNED
+
+
+@inline
+def colour_of_errors(work: C8_2D, count: int, is_real: bool) -> float:
+    """How many times as much as white errors their mean power varies, 1 + 2·Σ|ρ|², less what chance adds."""
+    rail = v.splat_complex(1 + 0j if is_real else 1 + 1j)
+    for n in range(0, count, 8):
+        v.store(work, (ERROR, n), (v.load(work, (OUTPUT, n)) - v.load(work, (DECIDED, n))) * rail)
+    return 1 + 2 * (_likeness(work, ERROR, count) - _LAGS / (count - _LAGS))
 
 
 @kernel

@@ -30,7 +30,7 @@ from blindrx.waveforms.single_carrier.track.state import CHANGE, DECIDED, ERROR,
 
 SOONEST_REVIEW = 16
 """Updates."""
-_TIMING_GAIN = 0.4
+_TIMING_GAIN, _COLOUR_RATE = 0.4, 1 / 16
 _CATCH_UP_SPAN = 2.0  # once the channel has run away from the taps
 _FADING_SPAN = 3.0  # below this, a poor tile is learned from and equalized again
 _WORSENED = 1.4  # the growth of the noise that calls for an update, and soon for a review
@@ -157,6 +157,9 @@ def _learn(m: Machine, anyway: bool) -> None:
     instructive = is_data and (f.now.loops.sound or anyway)
     if f.now.loops.worsened:
         pace.span = min(pace.span, _CATCH_UP_SPAN)
+    if instructive and not learning.is_moving(pace):
+        colour = learning.colour_of_errors(work, s.tile, f.slicer.is_real)
+        f.now.loops.colour += (colour - f.now.loops.colour) * _COLOUR_RATE
     timing_error = learning.learn(m.learner, m.history, s.column, work, s.tile, noise, f.slicer, instructive)
     if not is_data:
         timing_error /= 3  # alternating symbols are three times as steep as data
