@@ -51,6 +51,7 @@ class Run:
                 self._own_up(stretch.tiles(ends[last - 1] if last else 0, ends[last]))
         return self._release(stretch.tiles(0, count) if self._held else stretch) if count else []
 
+    @np.errstate(over="ignore", invalid="ignore")  # what is not the signal may be of any size
     def close(self) -> list[Output]:
         """Releases what is held as far as the signal went."""
         held, self._held = self._held, None

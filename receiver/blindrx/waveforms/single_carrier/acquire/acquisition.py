@@ -46,6 +46,7 @@ _BEYOND = 0.1  # the range
 _ALIAS_MARGIN = 0.02
 _WEAK, _MOST_CHANCE = 0.7, 0.12  # below this efficiency, a window should be long enough for so little chance
 _BRIEF, _PLAIN = 48, 0.95  # symbols a tap, and an efficiency, below which a matched filter is tried too
+_SURE = 0.99  # an efficiency
 _MISFIT = 15.0  # nats
 
 
@@ -198,7 +199,9 @@ class _Attempt:
             moved = self._refined(self.fit.capture, design.taps, self.fit.noise)
             if moved.evidence < self.fit.evidence:
                 return
-            self.fit = moved
+            were_sure, self.fit = self.fit.worth > _SURE, moved
+            if were_sure and abs(design.shift) < self._layout.lags // 2:
+                return  # the same decisions would choose the same delay
 
     def _chance(self, noise: float, symbols: int) -> float:
         """The share of the noise that free taps take off their own symbols, and add to fresh ones."""
