@@ -31,7 +31,7 @@ def done(state):
     return tally["processed_samples"] + tally["dropped_samples"] + tally["missing_samples"]
 
 
-def measure(count, samples):
+def measure(count, workers, samples):
     """Beyond 80 streams, several receive the same signal."""
     with IqPublisher("tcp://127.0.0.1:0", RATE) as radio:
         values = {
@@ -41,7 +41,10 @@ def measure(count, samples):
             "max_delay": 60,
         }
         values |= {"waveform": "single-carrier", "sample_rate": RATE, "symbol_rate": BAUD, "idle_flush": 60}
-        streams = {f"s{n}": {"center_offset": OFFSETS[n % len(OFFSETS)]} for n in range(count)}
+        streams = {
+            f"s{n}": {"center_offset": OFFSETS[n % len(OFFSETS)], "worker": f"w{n % workers}"}
+            for n in range(count)
+        }
         with (
             Service(parse_config(values | {"streams": streams})) as service,
             Subscriber(service.output, "s0/sy"),
@@ -49,17 +52,20 @@ def measure(count, samples):
             service.wait_until_ready()
             radio.wait_for_subscriber(10)
             states = service.streams.values()
-            worker = psutil.Process(service.streams["s0"].worker.pid)
+            time.sleep(1)  # for every worker's subscription
+            processes = [psutil.Process(service.streams[f"s{n}"].worker.pid) for n in range(workers)]
 
             def play(seconds):
-                """The worker's processor time so far, and the samples that it has dealt with."""
+                """The workers' processor time so far, and the samples that each has dealt with."""
                 began, first = time.monotonic(), radio.index
                 while (sent := radio.index - first) < seconds * RATE:
                     time.sleep(max(began + sent / RATE - time.monotonic(), 0))
                     radio.send(samples[radio.index % len(samples) :][:MESSAGE])
                 while min(map(done, states)) < radio.index - RATE // 2:
                     time.sleep(0.1)
-                return sum(worker.cpu_times()[:2]), np.mean([done(state) for state in states])
+                return sum(sum(one.cpu_times()[:2]) for one in processes), np.mean(
+                    [done(state) for state in states]
+                )
 
             before, after = play(SETTLING), play(MEASURED)
             cores = (after[0] - before[0]) * RATE / (after[1] - before[1])
@@ -71,13 +77,18 @@ def measure(count, samples):
                 f"{locked:,}",
                 f"{lost / radio.index:.0%}",
                 f"{cores:.2f}",
-                f"{worker.memory_info().rss / 1e6:.0f} MB",
+                f"{sum(one.memory_info().rss for one in processes) / 1e6:.0f} MB",
             )
 
 
 def many(_):
-    yield "Streams", "Input", "Locked", "Samples lost", "Worker's cores", "Worker's memory"
+    yield "Streams", "Workers", "Input", "Locked", "Samples lost", "Their cores", "Their memory"
     for is_idle in (False, True):
         samples = band(np.random.default_rng(0), is_idle)
-        for count in (8, 64, 256, 512):
-            yield f"{count:,}", "noise" if is_idle else "signals", *measure(count, samples)
+        for count, workers in ((8, 1), (64, 1), (256, 1), (512, 1), (1024, 2)):
+            yield (
+                f"{count:,}",
+                str(workers),
+                "noise" if is_idle else "signals",
+                *measure(count, workers, samples),
+            )

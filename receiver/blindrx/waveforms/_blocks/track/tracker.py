@@ -89,7 +89,6 @@ class BlockTracker:
     def needs_from(self) -> int:
         return self._work.sampler.whole - self._reach
 
-    @one_thread
     def advance(self, view: View, final: bool) -> Stretch | None:
         format, s, antennas = self._format, self._s, self._branches // self._phases
         if len(view.data) != antennas:
@@ -237,6 +236,7 @@ class BlockTracker:
         taps[:low], taps[high:] = 0, 0
         return self._new_filter(sources)
 
+    @one_thread
     def _replan(self) -> None:
         """Also moves the blocks' offset after a response that is sliding out of the taps."""
         s, work = self._s, self._work
@@ -265,6 +265,7 @@ class BlockTracker:
         designed[:, :size], designed[:, size:] = equalizer.noise, equalizer.noise[:, :1]
         return filter
 
+    @one_thread
     def _renew(self, renewal: Renewal, sink: Sink, done: int) -> None:
         s, part = self._s, slice(sink.bounds[done - 1], sink.bounds[done])
         gathered = self._filter.tile[:, : (s.full - 1) * s.period + s.span] * np.complex128(s.correction)

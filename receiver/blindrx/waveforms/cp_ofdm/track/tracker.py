@@ -153,7 +153,6 @@ class JointTracker:
     def _track(self, view: View, sink: Sink, at: int, end: int) -> int:
         return track(self._box, view.data, view.origin, sink, at, end)
 
-    @one_thread
     def advance(self, view: View, final: bool) -> Stretch | None:
         if not (count := self._available(view, final)):
             return None
@@ -184,11 +183,13 @@ class JointTracker:
         if not len(positions):
             return None
         # A symbol arrives about half a prefix before its window, or if the guard is silent, after its start.
-        arrivals = np.append(positions, positions[-1] + layout.period) + (layout.tail - layout.prefix / 2)
+        arrivals = np.concatenate([positions, positions[-1:] + layout.period])
+        arrivals += layout.tail - layout.prefix / 2
         length = int(layout.frame_offsets[-1]) if layout.frame_rows > 1 else 0
         offset, self._frame_offset = self._frame_offset, (self._frame_offset + end) % max(length, 1)
         return Stretch(symbols[None, :end], noise[None, :end], verdicts, bounds, arrivals, offset, length)
 
+    @one_thread
     def _upkeep(self) -> None:
         """Hands the channel's common turn and tilt over to the carrier and clock, and centres its delays.
 
