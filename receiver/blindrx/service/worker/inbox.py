@@ -5,6 +5,8 @@ from collections import deque
 from blindrx.service.worker.intake import STEP
 from blindrx_transport import Chunk
 
+JOINED = 2 * STEP
+"""The most samples of short chunks that a backlog hands on together, since each turn has a cost."""
 _BYTES_TO_HOLD_A_CHUNK = 1024  # its Python objects, which matter when messages are tiny
 
 
@@ -42,9 +44,9 @@ class Inbox:
         return shed
 
     def take(self) -> tuple[list[Chunk], float]:
-        """Up to `STEP` samples, as chunks that continue one another, and when the first of them arrived."""
+        """Up to `JOINED` samples, as chunks that continue one another, and when the first of them arrived."""
         chunk, arrival = self._pop()
-        chunks, room = [chunk], STEP - chunk.count
+        chunks, room = [chunk], JOINED - chunk.count
         while (
             self._waiting and (later := self._waiting[0][0]).count <= room and _continues(chunks[-1], later)
         ):

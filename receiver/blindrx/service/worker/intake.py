@@ -12,7 +12,7 @@ from blindrx.timeline import Mark, Timeline
 from blindrx_transport import Chunk, MessageError, open_source
 
 log = logging.getLogger(__name__)
-STEP = 1 << 16
+STEP = 1 << 15
 """The most samples in a chunk, so that a huge message neither holds up the heartbeat nor bloats a queue."""
 
 _QUIET_SECONDS = 10

@@ -27,8 +27,8 @@ from blindrx.service.config import StreamConfig
 from blindrx.service.reports import REPORT_SECONDS, Compiled, Orders, StreamOrders, Tally
 from blindrx.service.settings import MOST_STREAMS, output_queue
 from blindrx.service.worker.band import BandStream
-from blindrx.service.worker.inbox import Inbox
-from blindrx.service.worker.intake import STEP, Intake
+from blindrx.service.worker.inbox import JOINED, Inbox
+from blindrx.service.worker.intake import Intake
 from blindrx.service.worker.keeper import Keeper
 from blindrx.service.worker.link import Link
 from blindrx.service.worker.pace import Pace
@@ -207,7 +207,7 @@ class Worker:
         """Moves what has arrived into the inbox. Waits only if there is nothing else to do."""
         inbox, deadline, was_new = self._inbox, None, self._intake.position == 0
         timeout = 0.0 if self._busy else min(self._until_feeding(), _WAIT_SECONDS, self._idle_flush or 1)
-        while (self._sheds or inbox.samples < STEP) and (chunks := self._intake.read(timeout)) is not None:
+        while (self._sheds or inbox.samples < JOINED) and (chunks := self._intake.read(timeout)) is not None:
             timeout, now = 0.0, time.monotonic()
             if chunks:
                 self._last_input = now

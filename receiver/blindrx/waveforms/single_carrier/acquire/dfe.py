@@ -70,10 +70,7 @@ def acquire_feedback(fit: Fit) -> tuple[Design, Fit] | None:
             z, means[first - lags : last], design.taps[-1].astype(complex), alphabet.slicer, noise
         )
         noise = (energy_of(z - means[first:last]) / len(z) + doubt) * (1 + alphabet.is_real) + 1e-7
-        decisions, found = (
-            means.astype(np.complex64),
-            float(evidence.of(z, noise, alphabet)[0].sum()) / len(z),
-        )
+        decisions, found = means.astype(np.complex64), float(evidence.of(z, noise, alphabet)[0].mean())
         stalled = 0 if best is None or found > best[1].evidence + _PROGRESS else stalled + 1
         if best is None or found > best[1].evidence:
             better = fit._replace(
@@ -105,7 +102,6 @@ def decodes_between(design: Design, fit: Fit) -> bool:
         z, means = z.real + 0j if alphabet.is_real else z, np.zeros(len(z) + layout.lags, complex)
         _feed_back(z, means, feedback, alphabet.slicer, fit.noise)
         # Feedback that starts from nothing takes a while to settle.
-        settled = z[len(z) // 2 :]
-        if evidence.of(settled, 1.3 * fit.noise, alphabet)[0].sum() > _AS_GOOD * fit.evidence * len(settled):
+        if evidence.of(z[len(z) // 2 :], 1.3 * fit.noise, alphabet)[0].mean() > _AS_GOOD * fit.evidence:
             return True
     return False

@@ -41,10 +41,9 @@ def beats(z: Array, noise: float, alphabet: Alphabet, margin: float) -> bool:
     """
     fits = evidence.of(z, noise, alphabet)[0]
     power = periodograms((fits[None] - fits.mean()).astype(np.complex64), 2 * len(z), 0, 1)[0]
-    at, mean = peak_of(power := power[math.ceil(len(power) * (_SLOWEST_BEAT + 1 / len(z))) : len(power) // 2])
-    return bool(
-        2 * math.sqrt(power[at]) > _DEEP * fits.sum() and power[at] > (math.log(len(z)) + margin) * mean
-    )
+    power = power[math.ceil(len(power) * (_SLOWEST_BEAT + 1 / len(z))) : len(power) // 2 + 1]
+    is_deep = 2 * math.sqrt(power.max()) > _DEEP * fits.sum()
+    return bool(is_deep and power.max() > (math.log(len(z)) + margin) * power.mean())
 
 
 @kernel(allocates=True)

@@ -81,9 +81,8 @@ def _refine(
             total += lock.over_noise(own, likelihood, v.splat(noise), slicer)
             miss = lanes.power(lanes.minus(own, mean))
             errors, doubt = errors + v.minimum(miss, limit), doubt + variance
-            tilt += lanes.times_conjugate(z, mean)[1] * (
-                v.load(lanes.NUMBERS, 0) + v.splat(n - (count - 1) / 2)
-            )
+            times = v.load(lanes.NUMBERS, 0) + v.splat(n - (count - 1) / 2)
+            tilt += lanes.times_conjugate(z, mean)[1] * times
             error = lanes.minus(lanes.scaled(mean, v.splat(1 + error_power)), own)
             lanes.store(work, _OUTPUT * width + n, z)
             lanes.store(work, _MEAN * width + n, mean)
@@ -142,11 +141,8 @@ def _refined(
         v.store(rows, n, v.load(padded, n))
     space, lags = descent_from(start), start.shape[1]
     noise, found, frequency = _refine(rows, count, inverse, slicer, noise, rounds, steers, lags, space, work)
-    taps, evidence = (
-        space[0, : start.size].reshape(start.shape),
-        found if abs(found) < math.inf else -math.inf,
-    )
-    worth = max(efficiency(slicer, TAPS, noise), 0.05)
+    taps, worth = space[0, : start.size].reshape(start.shape), max(efficiency(slicer, TAPS, noise), 0.05)
+    evidence = found if math.isfinite(found) else -math.inf
     return frequency, rows, (taps, noise, evidence, work[_OUTPUT, :count], work[_MEAN, :count], worth)
 
 

@@ -34,7 +34,7 @@ _RAREST_REVIEW = 1024  # updates
 _RENEWAL_TILES = 64  # at least, between renewals of R, each of which costs as much as 10 tiles
 _LARGEST_GAIN = 30.0
 _KEPT_TILES = 32
-_FASTEST = 0.98  # of a tile's present length, within one call
+_FASTEST = 0.98  # the share of its length to which the clock may shorten a tile within one call
 
 
 @lru_cache(maxsize=64)
@@ -91,7 +91,8 @@ class Pass:
 
     def run(self, view: View, reach: int, most: int = sys.maxsize) -> Stretch | None:
         """At most so many tiles, of those that need only samples before `reach`."""
-        # The count is usually exact, which saves cutting the arrays. A tile more waits for the next call.
+        # This is usually exact, which saves cutting the arrays. If it is short the next call catches up,
+        # and the last call, which reaches past the input's end, has room for one more.
         count = int((reach - self._ready_at) / (_FASTEST * self._period) + 1) + (reach > view.end)
         if (count := most if count > most else count) < 1:
             return None
@@ -157,7 +158,12 @@ class Pass:
         is_due, machine.learner.pace.stale, s.until_renewal = s.until_review <= 0, False, _RENEWAL_TILES
         if is_due:
             s.until_review = self._review_interval = min(4 * self._review_interval, _RAREST_REVIEW)
-        return s.clean < self._tile + 2 * self._layout.lags or (self._review() if is_due else self._renew())
+        if s.clean < self._tile + 2 * self._layout.lags:
+            return True
+        if is_due:
+            return self._review()
+        self._renew()
+        return True
 
     @one_thread
     @np.errstate(all="ignore")
@@ -178,11 +184,12 @@ class Pass:
         ):
             self.channel = estimate_channel(rows, targets, layout.lags)
             self._move(designer.completed(best), len(targets) / self._tile)
-            return True
-        s.cursor = round(centre_of(taps[: len(rows)]))
-        return self._renew()
+        else:
+            s.cursor = round(centre_of(taps[: len(rows)]))
+            self._renew()
+        return True
 
-    def _renew(self) -> bool:
+    def _renew(self) -> None:
         """From as much history as it can: an R that spans more of a channel's movement goes stale less soon.
 
         Where the ring's newest column meets its oldest, a few of the thousands of regressors are wrong.
@@ -199,7 +206,6 @@ class Pass:
         learner.inverse[:] = preconditioner(
             covariance, layout.lags, layout.alphabet.is_real, TRACKING_LOADING
         )
-        return True
 
     def _is_impostor(self, rows: Samples, noise: float) -> bool:
         """Only a poor eye that is not fading can show one, and it must be beyond doubt."""
