@@ -5,6 +5,8 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from blindrx import Receiver
+from blindrx.sim.radio import Radio
 from blindrx.waveforms.single_carrier.acquire import starts
 from blindrx.waveforms.single_carrier.acquire.capture import Capture
 from blindrx.waveforms.single_carrier.acquire.clock import find_clock
@@ -109,3 +111,17 @@ def test_a_tracker_keeps_nothing_of_the_run_before(name, echo):
     used._conditioner, used._engine._demodulator._last = new_receiver(name)._conditioner, None
     after, alone = (np.hstack([one.symbols for one in receive(each, second)]) for each in (used, fresh))
     np.testing.assert_array_equal(after, alone)
+
+
+@pytest.mark.parametrize(("name", "least_db"), [("bpsk", -2), ("qpsk", 1)])
+def test_a_weak_signal_of_twice_the_rate_does_not_lock_on_every_second_symbol(name, least_db):
+    values, locked = {"sample_rate": 1e6, "symbol_rate": 250e3, "constellation": name}, []
+    for seed in range(250):
+        rng = np.random.default_rng(seed)
+        air = {"snr_db": least_db + rng.uniform(0, 4) ** 2, "carrier_offset": rng.uniform(-1e4, 1e4)}
+        radio = Radio(
+            "single-carrier", values | {"symbol_rate": 500e3}, seed=seed, multipath=seed % 3 > 0, **air
+        )
+        samples, _ = radio.read(int(rng.choice([1200, 4000, 30_000])))
+        locked += [seed] * bool(receive(Receiver("single-carrier", **values), samples))
+    assert not locked

@@ -113,3 +113,10 @@ def test_a_newton_step_reaches_the_least_squares_fit(is_real):
 @kernel(allocates=True)
 def one_step(rows, errors, inverse, gradient, step):
     newton_step(rows, 0, errors, 512, inverse, gradient, step)
+
+
+def test_a_gain_that_has_run_away_ends_the_run_with_no_symbols():
+    follower = started("qpsk", 0.3, 128)
+    follower.now.loops.gain, follower.work[FORWARD, :128] = 1e3, noise(1, 128)
+    assert follow(follower, 128, dfe.new_table(0), 0) == lock.LOST
+    assert not follower.work[OUTPUT, :128].any()

@@ -299,7 +299,7 @@ class _Attempt:
         ):
             return None
         # With feedback, the linear eye may be closed at any instant.
-        if fits_between(layout, self.fit.capture.rows, self.fit.taps, self.fit.noise, 4 if design else -1):
+        if fits_between(layout, self.fit.capture.rows, self.fit.taps, self.fit.noise, 4 if design else 0):
             return None
         if design and dfe.decodes_between(design, fit):
             return None

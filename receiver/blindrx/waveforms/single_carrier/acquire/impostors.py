@@ -27,7 +27,8 @@ CLEAN = 1 / 40
 """Noise, over the squared spacing, below which a fit cannot have `beats`."""
 _SLOWEST_BEAT = 0.004  # cycles a symbol; fading is slower, and a smaller error of the clock is followed
 _DEEP = 0.6  # a beat's amplitude, over the mean evidence
-_AS_GOOD = 0.6
+_PAIRED = 0.6  # the correlation of neighbouring signs
+_AS_GOOD = 0.3  # of the evidence. A true signal has next to none half a symbol later, and mostly less
 _EDGE_LEVEL = 10**-2.3
 _BINS = np.arange(-128, 128)
 _FREQUENCIES = _BINS / 128  # cycles a symbol
@@ -71,7 +72,7 @@ def _compare(z: C8_1D, late: C8_1D, axis: complex, noise: float, slicer: Slicer)
 
 
 def fits_between(layout: Layout, rows: Samples, taps: Array, noise: float, margin: float) -> bool:
-    """Whether the output fits nearly as well half a symbol later, by more than `margin` deviations of chance.
+    """Whether the output also fits half a symbol later, by more than `margin` deviations of chance.
 
     A staggered signal may, since its other rail holds the next symbol. But it is BPSK at half the rate if
     its symbols come in pairs.
@@ -80,7 +81,7 @@ def fits_between(layout: Layout, rows: Samples, taps: Array, noise: float, margi
     if layout.is_staggered:
         signs = np.sign(fir.apply(rows, taps).real)
         products = signs[1:] * signs[:-1]
-        return bool(abs(products[: len(products) // 4 * 4].reshape(-1, 4).mean(0)).max() > _AS_GOOD)
+        return bool(abs(products[: len(products) // 4 * 4].reshape(-1, 4).mean(0)).max() > _PAIRED)
     x, count = fir.padded(rows), rows.shape[1] - taps.shape[1]
     z, late = fir.outputs(x, taps, count), fir.outputs(x, half_later(taps), count)
     late *= math.sqrt((1 + noise) * count / (energy_of(late) + 1e-30))

@@ -43,7 +43,7 @@ from blindrx.waveforms.single_carrier.track.stride import MIDDLE, SMALL_ANGLE, d
 MOST_COASTED = 384
 """Symbols. After a longer gap, a new burst that happens to fit is too likely."""
 _NOISE_RATE = 1 / 6  # for each tile. In a weak signal EM itself slows this as much as it needs
-_LEAST_NOISE = 1e-7
+_LEAST_NOISE, _HOPELESS = 1e-7, 100.0  # the second shows that the gain has run away
 _OWN_NOISE = 2.5  # a stride with this many times the usual error states its own
 _FAINTEST = 0.7  # of the squared spacing: with more noise, decisions say next to nothing
 _FOREIGN = -4.0  # the least evidence of a stride, so that a header off the alphabet does not end a run
@@ -396,6 +396,8 @@ def follow(f: Follower, count: int, table: C8_2D, refitted: int) -> int:
     s.unsettled = alarmed
     for n in range(0, STRIDE, 8):
         v.store(work, (TAIL, n), v.load(work, (OUTPUT, count - STRIDE + n)))
+    if not s.noise * squared(s.gain) < _HOPELESS:  # so much noise would make any symbol pass for the signal's
+        f.noise[:], jump = 1, 0
     work[OUTPUT, jump:count] = 0
     verdict = lock.verdict(f.now.judge)
     return verdict if jump == count and squared(s.gain) < 1e30 else lock.LOST
