@@ -9,6 +9,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 from blindrx import Receiver
 from blindrx.dsp.jit.threads import one_thread
 from blindrx.sim.radio import Radio
+from blindrx.waveforms._continuous.engine import ContinuousEngine
 from tests.helpers import receive
 
 
@@ -44,6 +45,22 @@ def test_matrices_are_multiplied_on_one_thread_and_the_callers_count_returns(wav
         assert counts() == before
     assert seen
     assert {name for name, threads in seen.items() if threads != {1}} == set()
+
+
+def test_a_flush_and_a_channel_estimate_are_on_one_thread_and_leave_an_outer_limit_in_place(monkeypatch):
+    seen = []
+    for name in ("finish", "channel"):
+        monkeypatch.setattr(ContinuousEngine, name, lambda *_: seen.append(counts()) or [])
+    receiver = Receiver("single-carrier", sample_rate=2, symbol_rate=1)
+    with threadpool_limits(2):
+        before = counts()
+        receiver.flush()
+        receiver.channel()
+        assert counts() == before
+        with one_thread:
+            receiver.flush()
+            assert counts() == {1}
+    assert seen == [{1}] * 3
 
 
 def test_any_thread_may_set_the_limit_and_another_may_lift_it():
